@@ -5,8 +5,11 @@
 CREATE OR REPLACE FUNCTION geocov._distinct_vertices(geom geometry)
 RETURNS TABLE (vertex integer, x float8, y float8) LANGUAGE sql IMMUTABLE PARALLEL SAFE
 BEGIN ATOMIC
-    SELECT min(p.path[1]), ST_X(p.geom), ST_Y(p.geom)
-    FROM ST_Dump(ST_Points(_distinct_vertices.geom)) p GROUP BY 2, 3 ORDER BY 1;
+    -- For one feature's few rows, sorting twice is quicker than setting up a hash table.
+    SELECT * FROM (
+        SELECT DISTINCT ON (2, 3) p.path[1], ST_X(p.geom), ST_Y(p.geom)
+        FROM ST_Dump(ST_Points(_distinct_vertices.geom)) p ORDER BY 2, 3, 1) firsts
+    ORDER BY 1;
 END;
 
 -- The 95 % ellipse of each distinct vertex.
@@ -39,7 +42,7 @@ BEGIN
             CONTINUE WHEN NOT geocov._is_cov(entry);
             previous := entry;
             axes := geocov.ellipse_axes(entry);
-            ce95 := geocov.circular_error(entry);
+            ce95 := CASE axes.minor WHEN axes.major THEN axes.major ELSE geocov.circular_error(entry) END;
             a := greatest(axes.major, hair) * sind(axes.azimuth);
             b := greatest(axes.minor, hair) * -cosd(axes.azimuth);
             c := greatest(axes.major, hair) * cosd(axes.azimuth);
