@@ -34,15 +34,9 @@ def table(titles: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 
 def before_and_after(summary: list[Comparison]) -> str:
-    table = [("", "before", "after", "")]
-    table += [
-        (each.measure, figure(each.before), figure(each.after), each.unit) for each in summary
-    ]
-    a, b, c, _ = (max(map(len, column)) for column in zip(*table, strict=True))
-    return "".join(
-        f"\n{name:{a}}  {before:>{b}}  {after:>{c}} {unit}".rstrip()
-        for name, before, after, unit in table
-    )
+    lines = table(["", "before", "after"], [each[:3] for each in summary]).split("\n")
+    units = ["", *(each.unit for each in summary)]
+    return "".join(f"\n{line} {unit}".rstrip() for line, unit in zip(lines, units, strict=True))
 
 
 def places(connection: Connection, run: RunFacts) -> str:
