@@ -7,17 +7,14 @@ END $$;
 -- Moves users' views from retired functions to their successors.
 DO $$
 DECLARE
-    retired constant regprocedure[] := ARRAY(
-        SELECT oid FROM pg_proc
-        WHERE pronamespace = 'geocov'::regnamespace AND proname ~ '_retired_\d+$');
     rule record;
 BEGIN
     FOR rule IN
         SELECT ev_class::regclass AS view, pg_get_ruledef(oid) AS definition FROM pg_rewrite
         WHERE oid IN (
-            SELECT objid FROM pg_depend
-            WHERE classid = 'pg_rewrite'::regclass AND refclassid = 'pg_proc'::regclass
-                AND refobjid = ANY (retired))
+            SELECT d.objid FROM pg_depend d JOIN pg_proc p ON (p.tableoid, p.oid) = (d.refclassid, d.refobjid)
+            WHERE d.classid = 'pg_rewrite'::regclass AND p.pronamespace = 'geocov'::regnamespace
+                AND p.proname ~ '_retired_\d+$')
             AND ev_class NOT IN (SELECT oid FROM pg_class WHERE relkind = 'm')
     LOOP
         BEGIN
