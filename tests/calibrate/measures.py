@@ -8,6 +8,7 @@ from tests.support.features import covs, straight
 
 PARCEL = "POLYGON((0 0, 60 5, 55 40, 30 25, -5 45, 0 0), (10 10, 20 10, 15 20, 10 10))"
 ZONE = "POLYGON((25 -10, 80 10, 70 30, 35 18, 25 -10))"
+STRIPS = "POLYGON((0 0, 90 0, 90 20, 0 20, 0 0))", "POLYGON((9 -9, 29 -9, 29 70, 9 70, 9 -9))"
 FENCE, POLE, MARK = "LINESTRING(-20 2, 25 -30)", "POINT(70 20)", "POINT(20 70)"
 COV, TRIALS = covs([0.04, 0.015, 0.02]), 2000
 
@@ -72,11 +73,12 @@ def rate(db, case, query, truth, most=0.97):
 
 
 def derived(db):
-    for case, result, inputs in (
-        ("after ST_Segmentize", "ST_Segmentize(a, 2)", "a"),
-        ("of an intersection", "ST_Intersection(a, b)", "a, b"),
+    for case, result, inputs, *shapes in (
+        ("after ST_Segmentize", "ST_Segmentize(a, 2)", "a", PARCEL, ZONE),
+        ("of an intersection", "ST_Intersection(a, b)", "a, b", PARCEL, ZONE),
+        ("of two strips that cross", "ST_Intersection(a, b)", "a, b", *STRIPS),
     ):
-        survey(db, PARCEL, ZONE)
+        survey(db, *shapes)
         query = f"""SELECT m.* FROM surveyed, {result} g,
             geocov.measure_area(g, geocov.carry_cov(g, ARRAY[{inputs}], c)) m"""
         yield rate(db, f"measure_area, {case}", query, f"ST_Area({result})")

@@ -123,6 +123,30 @@ def test_densified_lines_keep_their_probability(db):
     assert found == approx([0.2244] * 3, abs=0.005)
 
 
+def cut_from_lot(db, zone, zone_variance):
+    """The intersection as a feature, and the scatter of its area and perimeter."""
+    count = db.value("SELECT ST_NPoints(%s::geometry)", zone)
+    given = LOT, zone, covs(*[[0.09, 0, 0.09]] * 5, *[[zone_variance, 0, zone_variance]] * count)
+    overlay = """(SELECT ST_Collect(%s::geometry, %s::geometry) pair, %s::geocov.cov[] c) given,
+        {} s, ST_GeometryN(s, 1) a, LATERAL (SELECT ST_Collect(geom) b FROM ST_Dump(s)
+            WHERE path[1] > 1) zone, ST_Intersection(a, b) g"""
+    drawn, stated = (
+        overlay.format("geocov.simulate(pair, c, 1500)"),
+        overlay.format("ST_Multi(pair)"),
+    )
+    scatter = db.row(f"SELECT stddev(ST_Area(g)) a, stddev(ST_Perimeter(g)) b FROM {drawn}", *given)
+    query = f"SELECT g::text, geocov.carry_cov(g, ARRAY[a, b], c)::text FROM {stated}"
+    return tuple(db.row(query, *given)), list(scatter)
+
+
+def size_sds(db, feature):
+    return [sd_of(db, measure, feature) for measure in ("area", "length")]
+
+
+STRIP = "POLYGON((15 -20, 25 -20, 25 50, 15 50, 15 -20))"
+TEETH = ", ".join(f"(({x} -9, {x + 5} -9, {x + 5} 39, {x} 39, {x} -9))" for x in range(3, 32, 7))
+
+
 @pytest.mark.parametrize(
     ("zone", "zone_variance"),
     [
@@ -130,22 +154,37 @@ def test_densified_lines_keep_their_probability(db):
         ("POLYGON((25 8, 70 8, 70 22, 25 22, 25 8))", 0.09),
         ("POLYGON((25 2, 60 22, 45 48, 10 28, 25 2))", 0.3),
         ("POLYGON((20 15, 60 15, 60 45, 20 45, 20 15))", 0),
+        ("POLYGON((32 24, 72 24, 72 54, 32 54, 32 24))", 0.09),  # a fifth of each edge
+        ("POLYGON((8 6, 48 6, 48 36, 8 36, 8 6))", 0.09),  # four fifths
+        (STRIP, 0.09),  # square crossings alone
+        (STRIP, 0),
+        (f"MULTIPOLYGON({TEETH})", 0),  # many pieces of one edge
     ],
 )
-def test_area_of_an_intersection(db, zone, zone_variance):
-    cov = covs(*[[0.09, 0, 0.09]] * 5, *[[zone_variance, 0, zone_variance]] * 5)
-    overlay = """(SELECT ST_GeometryN(s, 1) a, ST_GeometryN(s, 2) b, c FROM
-            (SELECT ST_Collect(%s::geometry, %s::geometry) pair, %s::geocov.cov[] c) given,
-            LATERAL (SELECT pair s UNION ALL SELECT geocov.simulate(pair, c, {})) drawn) inputs,
-        ST_Intersection(a, b) g"""
-    given = LOT, zone, cov
-    scatter = db.value(f"SELECT stddev(ST_Area(g)) FROM {overlay.format(1500)}", *given)
-    found = db.column(
-        f"""SELECT (geocov.measure_area(g, geocov.carry_cov(g, ARRAY[a, b], c))).sd
-        FROM {overlay.format(4)}""",
-        *given,
-    )
-    assert found == approx([scatter] * 5, rel=0.09)
+def test_sizes_of_an_intersection(db, zone, zone_variance):
+    piece, scatter = cut_from_lot(db, zone, zone_variance)
+    assert size_sds(db, piece) == approx(scatter, rel=0.06)
+
+
+def test_an_intersection_keeps_its_sds(db):
+    piece, _ = cut_from_lot(db, STRIP, 0)
+    wanted = approx(size_sds(db, piece), rel=2e-3)
+    for step in (2, 6):
+        assert size_sds(db, carried(db, piece, f"ST_Segmentize(g, {step})")) == wanted
+    assert size_sds(db, placed(db, piece, 4326)) == wanted
+    db.run("SELECT geocov.add_source('tiny', geocov.cov_from_sd(1), 1e-6)")
+    query = "SELECT area_sd, length_sd FROM geocov.measure_feature(%s, %s, 'tiny')"
+    assert list(db.row(query, *piece)) == wanted
+    scaled = """SELECT array_agg(geocov._noted_like((9 * xx, 0, 9 * yy), c))::text
+        FROM unnest(%s::geocov.cov[]) c"""
+    assert np.divide(size_sds(db, (piece[0], db.value(scaled, piece[1]))), 3) == wanted
+
+
+def test_a_part_of_an_intersection_errs_large(db):
+    whole, _ = cut_from_lot(db, f"MULTIPOLYGON({TEETH})", 0)
+    part = carried(db, whole, "ST_GeometryN(g, 1)")
+    _, scatter = cut_from_lot(db, db.value("SELECT ST_Expand(%s::geometry, 0, 9)", part[0]), 0)
+    assert sd_of(db, "area", part) >= scatter[0]
 
 
 def test_a_piece_of_a_densified_line_keeps_the_error_of_the_whole(db):

@@ -26,7 +26,7 @@ def carry_cov(
     if len(inputs):
         codec.common_srid(result=derived, from_geom=inputs)
     given = codec.read_covs(from_cov, len(inputs.xy), "from_cov")
-    cov = carry.carry(derived.xy, inputs, given, geographic, tolerance)
+    cov = carry.carry(derived, inputs, given, geographic, tolerance)
     missing = np.isnan(cov[:, 0])
     if required and missing.any():
         vertex = int(missing.argmax())

@@ -33,12 +33,12 @@ def _find(feature: Uncertain, layer: int | None, space: Space) -> origins.Found:
 
 
 def _errors(
-    feature: Uncertain, found: origins.Found, source: str | None, space: Space
+    feature: Uncertain, found: origins.Found, source: str | None, space: Space, for_sizes: bool
 ) -> tuple[OriginErrors, Interpolation]:
     """How the feature's distinct vertices err, and its outline."""
     shapes, cov = feature.shapes, feature.cov
     recalled = origins.recalled_from(found, shapes, cov, space, [source] * len(shapes))
-    (table, ids, _), outline = with_interpolation(recalled, shapes, cov, space)
+    (table, ids, _), outline = with_interpolation(recalled, shapes, cov, space, for_sizes)
     return OriginErrors(table, ids[outline.nodes.best]), outline
 
 
@@ -55,7 +55,7 @@ def covariance(
     if not len(feature.cov):
         return []
     space = Space(geographic)
-    errors, outline = _errors(feature, _find(feature, layer, space), source, space)
+    errors, outline = _errors(feature, _find(feature, layer, space), source, space, False)
     rows = (2 * outline.nodes.of_vertex[:, None] + (0, 1)).ravel()
     return list(errors.matrix()[np.ix_(rows, rows)].tolist())
 
@@ -75,6 +75,6 @@ def size_sds(
         found = _find(feature, layer, space)
         xy = feature.shapes.xy
         if len(xy) and (correlated or not are_unrelated(xy, found.records, found.matches)):
-            errors, outline = _errors(feature, found, source, space)
+            errors, outline = _errors(feature, found, source, space, True)
             return [measures.size_sd(each, feature.shapes, outline, errors) for each in wanted]
     return [size_sd(each, geom, cov, 0.0, geographic) for each in wanted]

@@ -8,6 +8,7 @@ from struct import Struct
 from geocov.engine.cov import MAX_VARIANCE
 from geocov.engine.propagate.interpolation import OFF_VARIANCE
 from geocov.engine.propagate.small import Numbers, PathError, may_be_derived
+from geocov.engine.propagate.surplus import MARK
 from geocov.engine.shapes import COLLECTION, MULTIPOINT
 from geocov.server.codec import MAX_COORDINATE
 
@@ -15,6 +16,7 @@ MAX_BYTES = 3000
 # A bias of this many sd leaves the first-order sd in force.
 MAX_BIAS = 0.25
 _HEADER, _ENTRY = 20, 56  # of array_send(cov[])
+_NOTE = _HEADER + 21  # where the first xx has its mark, if it has a noted surplus
 _SRID_FLAG = 0x20
 
 
@@ -57,6 +59,8 @@ def _columns(cov: bytes, vertices: int) -> tuple[Numbers, Numbers, Numbers, bool
     """xx, xy and yy for each vertex, and whether they are all much the same."""
     count = int.from_bytes(cov[12:16], "big")
     if count not in (1, vertices) or len(cov) != _HEADER + count * _ENTRY:
+        return None
+    if MARK in cov and any(cov.startswith(MARK, at) for at in range(_NOTE, len(cov), _ENTRY)):
         return None
     values = _entries(count).unpack_from(cov) * (vertices // count)
     xx, xy, yy = values[0::3], values[1::3], values[2::3]

@@ -76,7 +76,7 @@ def are_unrelated(xy: Floats, records: Records, matches: Matches) -> bool:
 
 
 def with_interpolation(
-    recalled: Recalled, shapes: Shapes, cov: Floats, space: Space
+    recalled: Recalled, shapes: Shapes, cov: Floats, space: Space, for_sizes: bool = False
 ) -> tuple[Recalled, Interpolation]:
     """Lets vertices that an edit put on an edge err with its ends, unless they are on record.
 
@@ -85,6 +85,7 @@ def with_interpolation(
     origins, ids, recorded = recalled
     nodes = distinct_vertices(shapes.xy, cov)
     found = find_interpolation(shapes, nodes, space.geographic)
+    found = found.for_sizes() if for_sizes else found
     new = found.derived[~recorded[nodes.best[found.derived]]]
     if len(new):
         row, measured, weight = found.terms(new, OriginErrors(origins, ids[nodes.best]))

@@ -8,10 +8,11 @@ import numpy as np
 from geocov.engine.boxes import around, near_boxes
 from geocov.engine.cov import Floats, Ints, major_variance, variance_along
 from geocov.engine.linework import distinct_vertices, edges_of
+from geocov.engine.propagate.carried_sizes import Jacobians, with_notes
 from geocov.engine.propagate.interpolation import Interpolation, cov_on_edge, find_interpolation
 from geocov.engine.shapes import Shapes
 from geocov.engine.space import RADIUS, metres_per_degree
-from geocov.engine.tables import best_of
+from geocov.engine.tables import best_of, stacked
 from geocov.engine.vectors import cross, dot, foot, left_of, outer, unit
 
 # GEOS rounds a computed vertex by less than this share of the largest coordinate.
@@ -22,18 +23,21 @@ Hits = tuple[Ints, Ints, Floats]
 
 
 def carry(
-    xy: Floats, inputs: Shapes, cov: Floats, geographic: bool = False, tolerance: float = 0.0
+    result: Shapes, inputs: Shapes, cov: Floats, geographic: bool = False, tolerance: float = 0.0
 ) -> Floats:
-    """(n, 3) covariances for points derived from `inputs`; NaN for a point that is on none."""
+    """(n, 3) covariances for a geometry derived from `inputs`; NaN for a vertex that is on none."""
+    xy = result.xy
     carried = np.full((len(xy), 3), np.nan)
     if not len(xy) or not len(inputs.xy):
         return carried
     nodes = distinct_vertices(inputs.xy, cov)
-    kept, vertex = nodes.find(xy)
-    carried[kept] = nodes.cov[vertex]
+    kept, node = nodes.find(xy)
+    carried[kept] = nodes.cov[node]
     if kept.all():
         return carried
 
+    ones = np.ones(len(node))
+    jacobians = [Jacobians(np.flatnonzero(kept), node, ones[:, None, None] * np.eye(2), ones)]
     edges, model = edges_of(inputs, nodes), find_interpolation(inputs, nodes, geographic)
     reach = tolerance / np.radians(RADIUS) if geographic else tolerance
     reach += ROUNDING * max(np.abs(nodes.xy).max(), 180 * geographic)
@@ -41,8 +45,14 @@ def carry(
         new = np.flatnonzero(np.isnan(carried[:, 0]))
         point, edge, t = find(xy[new], nodes.xy[edges[:, 0]], nodes.xy[edges[:, 1]], reach)
         if len(point):
-            found, values = _propagate(model, edges[edge], point, t, reach)
-            carried[new[found]] = values
+            found, values, by_ends = _propagate(model, edges[edge], new[point], t, reach)
+            carried[found] = values
+            jacobians.append(by_ends)
+    if len(jacobians) > 1 and len(result.segments):
+        known = ~np.isnan(carried[:, 0])
+        every = Jacobians._make(stacked(jacobians))
+        noted = with_notes(result, np.nan_to_num(carried), known & ~kept, every, model)
+        carried[known] = noted[known]
     return carried
 
 
@@ -80,8 +90,8 @@ def _on_great_circles(xy: Floats, start: Floats, end: Floats, reach: float) -> H
 
 def _propagate(
     model: Interpolation, ends: Ints, point: Ints, t: Floats, reach: float
-) -> tuple[Ints, Floats]:
-    """The points that were hit, and their covariances, from one row for each hit."""
+) -> tuple[Ints, Floats, Jacobians]:
+    """The points that were hit, their covariances and Jacobians, from one row for each hit."""
     nodes, space = model.nodes, model.space
     start, end = nodes.xy[ends[:, 0]], nodes.xy[ends[:, 1]]
     step = space.offset(start, end)
@@ -101,21 +111,42 @@ def _propagate(
     # Segments along one line are the same linework, stored twice: they do not cross.
     spread = np.abs(cross(along, along[lead])) * np.minimum(length, length[lead])
     other = np.flatnonzero(inside[lead] & (spread > 2 * reach))
+    # How a point follows the place of each hit that counts.
+    hits, follows = best, np.tile(np.eye(2), (len(best), 1, 1))
+    kept_share = np.ones(len(best))
     if len(other):
         lead = lead[other]
         # A crossing can be anywhere on its segments but not beyond them.
         anywhere = length**2 * (t**3 + (1 - t) ** 3) / 3
         limit = np.minimum(anywhere[lead], anywhere[other])
-        crossing = _crossing(along[lead], across[lead], along[other], across[other], limit)
+        crossing, share = _crossing(along[lead], across[lead], along[other], across[other], limit)
         sharpest = best_of(slot[other], crossing[:, 0] + crossing[:, 2])
-        carried[slot[other][sharpest]] = crossing[sharpest]
-    return found, carried
+        lead, other = lead[sharpest], other[sharpest]
+        carried[slot[other]], kept_share[slot[other]] = crossing[sharpest], share[sharpest]
+        follows[slot[other]] = _slide(along[lead], along[other])
+        hits = np.append(best, other)
+        follows = np.concatenate([follows, _slide(along[other], along[lead])])
+    weight = np.column_stack([1 - t[hits], t[hits]]).reshape(-1, 1, 1)
+    twice, matrix = hits.repeat(2), weight * follows.repeat(2, axis=0)
+    return (
+        found,
+        carried,
+        Jacobians(point[twice], ends[hits].ravel(), matrix, kept_share[slot[twice]]),
+    )
 
 
-def _crossing(u: Floats, across_u: Floats, v: Floats, across_v: Floats, limit: Floats) -> Floats:
+def _slide(u: Floats, v: Floats) -> Floats:
+    """(n, 2, 2): how the crossing of lines of directions u and v moves as the first one does."""
+    return v[:, :, None] * left_of(u)[:, None] / cross(u, v)[:, None, None]
+
+
+def _crossing(
+    u: Floats, across_u: Floats, v: Floats, across_v: Floats, limit: Floats
+) -> tuple[Floats, Floats]:
     """Where lines of directions u and v cross, given the variance across each.
 
     Each line's error slides the crossing along the other. `limit` caps what a shallow angle adds.
+    Returns the covariance, and the share of the slide that the cap has left.
     """
     slide = across_u[:, None] * outer(v) + across_v[:, None] * outer(u)
     sine2, largest = cross(u, v) ** 2, major_variance(slide)
@@ -124,4 +155,5 @@ def _crossing(u: Floats, across_u: Floats, v: Floats, across_v: Floats, limit: F
     minor = across_u * across_v / np.maximum(largest, 1e-300)
     capped = outer(np.column_stack([np.cos(angle), np.sin(angle)])) * (cap - minor)[:, None]
     capped[:, [0, 2]] += minor[:, None]
-    return np.where((largest > cap * sine2)[:, None], capped, slide / sine2[:, None])
+    cov = np.where((largest > cap * sine2)[:, None], capped, slide / sine2[:, None])
+    return cov, np.sqrt(cap * sine2 / np.maximum(largest, 1e-300)).clip(max=1)

@@ -22,8 +22,8 @@ from geocov.engine.vectors import dot, left_of, unit
 INDEPENDENT, SHARE_OF_COSINE = 1e-3, 0.01
 # Below this cosine an angle was drawn square, and hides that sign.
 SQUARE = 1e-7
-# The correlation across an edge of two points that may be anywhere on it.
-BETWEEN_CROSSINGS = 0.75
+# The correlation across an edge of two points that may lie close together on it.
+BETWEEN_CROSSINGS = 0.99
 
 
 class CutEdges(NamedTuple):
@@ -80,12 +80,13 @@ def find_cut_edges(nodes: DistinctVertices, space: Space, walk: Walk, fitted: Fl
         return CutEdges.none()
 
     # The cut is at fraction t from the end that was kept, whose variance is s. The ends then have
-    # the covariance (1 - t) s. A variance is the same at t and 1 - t, so this takes the middle.
+    # the covariance (1 - t) s. A variance is the same at t and 1 - t; the lesser t errs large.
     second = np.where(crossing[:, 0] != crossing[:, 1], crossing[:, 1], across[:, 1] < across[:, 0])
     follows = np.arange(len(spans)), second.astype(np.int64)
     leads = follows[0], 1 - follows[1]
-    half = np.sqrt(np.abs(across[leads]) / np.maximum(across[follows], 1e-200)) / 2
-    guess = np.where(crossing.all(axis=1), BETWEEN_CROSSINGS, np.minimum(half, 1))
+    ratio = np.maximum(across[follows], 1e-200) / np.maximum(across[leads], 1e-100)
+    rest = (1 + np.sqrt(np.clip(2 * ratio - 1, 0, 1))) / 2  # 1 - t
+    guess = np.where(crossing.all(axis=1), 1, rest / np.sqrt(ratio)).clip(max=BETWEEN_CROSSINGS)
     correlation = np.where(fitted > 0, fitted, guess * crossing.any(axis=1))
 
     normal = normal[follows]

@@ -5,7 +5,7 @@ was cut from a longer edge err alike across it. Both make a vertex's error a sum
 a (2, 2) weight W on the error of a measured vertex. See docs/methods/propagation.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +24,10 @@ from geocov.engine.cov import (
 from geocov.engine.linework import DistinctVertices
 from geocov.engine.propagate.cut_edges import CutEdges, find_cut_edges
 from geocov.engine.propagate.joint import JointErrors
+from geocov.engine.propagate.surplus import is_noted
 from geocov.engine.shapes import Shapes, offsets
 from geocov.engine.space import RADIUS, Space
-from geocov.engine.tables import flagged, members
+from geocov.engine.tables import flagged, members, taken
 from geocov.engine.vectors import dot, left_of, times
 
 # Rounding or reprojection may leave an interpolated vertex this many sd off its chord,
@@ -78,6 +79,15 @@ class Interpolation:
     def derived(self) -> Ints:
         """The vertices whose error is not simply their own."""
         return np.flatnonzero(self.interpolated | flagged(len(self.t), self.cut.follower))
+
+    def for_sizes(self, to_be_noted: Bools | bool = False) -> "Interpolation":
+        """Without the cut edges that a vertex's noted surplus stands for."""
+        if not len(self.cut.leader):
+            return self
+        noted = is_noted(self.nodes.cov) | to_be_noted
+        return replace(
+            self, cut=taken(self.cut, ~(noted[self.cut.leader] | noted[self.cut.follower]))
+        )
 
     def terms(self, vertices: Ints, errors: JointErrors) -> WeightedErrors:
         """Rows count along `vertices`, and are sorted."""

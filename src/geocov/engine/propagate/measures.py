@@ -12,6 +12,7 @@ from geocov.engine.linework import DistinctVertices, distinct_vertices
 from geocov.engine.propagate.interpolation import Interpolation, all_measured, find_interpolation
 from geocov.engine.propagate.joint import CorrelatedErrors, JointErrors, MatrixErrors
 from geocov.engine.propagate.lengthening import length_sd
+from geocov.engine.propagate.surplus import with_surplus
 from geocov.engine.shapes import POLYGON, Shapes
 from geocov.engine.space import RADIUS, Space
 from geocov.engine.vectors import cross, dot, left_of, unit
@@ -59,6 +60,9 @@ def area_gradient(shapes: Shapes, geographic: bool) -> Floats:
     return _gather(len(points), start, weight * left_of(leaving), weight * left_of(arriving))
 
 
+GRADIENTS = {"length": length_gradient, "area": area_gradient}
+
+
 def azimuth_gradient(xy: Floats, geographic: bool) -> Floats:
     """(2, 2): how the azimuth from one point to another grows, in degrees, as each moves."""
     (leaving,), (arriving,) = _steps(xy, np.array([0]), geographic)
@@ -78,11 +82,14 @@ def azimuth_sd(xy: Floats, cov: Floats, geographic: bool, correlation_length: fl
 
 def size_sd(measure: str, shapes: Shapes, found: Interpolation, errors: JointErrors) -> float:
     """The sd of the "length" or the "area", given how the measured vertices err."""
+    errors = with_surplus(errors, found.nodes.cov, measure)
+    return _size_sd(measure, shapes, found.for_sizes(), errors)
+
+
+def _size_sd(measure: str, shapes: Shapes, found: Interpolation, errors: JointErrors) -> float:
     if not len(shapes.xy):
         return 0.0
-    each = (length_gradient if measure == "length" else area_gradient)(
-        shapes, found.space.geographic
-    )
+    each = GRADIENTS[measure](shapes, found.space.geographic)
     gradient = np.zeros_like(found.nodes.xy)
     np.add.at(gradient, found.nodes.of_vertex, each)
     if measure == "length":
@@ -115,4 +122,4 @@ def joint_size_sd(measure: str, shapes: Shapes, joint_cov: object, geographic: b
         matrix = check_joint(values, len(same))[np.ix_(rows, rows)]
     errors, own = MatrixErrors(matrix), np.arange(len(kept))
     nodes = DistinctVertices(shapes.xy[kept], from_matrix(errors.cross(own, own)), number, kept)
-    return size_sd(measure, shapes, all_measured(shapes, nodes, geographic), errors)
+    return _size_sd(measure, shapes, all_measured(shapes, nodes, geographic), errors)

@@ -6,6 +6,7 @@ J C Jᵀ, with J (n, 2, 2) from probes (n, 4, 2). See docs/methods/propagation.m
 import numpy as np
 
 from geocov.engine.cov import Floats, transform
+from geocov.engine.propagate import surplus
 from geocov.engine.space import Space, metres_per_degree
 
 # A metre or a foot: far above the rounding of a projection, far below its curvature.
@@ -29,4 +30,6 @@ def reproject(cov: Floats, xy: Floats, probed: Floats, geographic: bool) -> Floa
     # A probe that crosses the edge of the map lands far away; the one opposite serves alone.
     columns = np.where(size_ahead > 10 * size_behind, behind, (ahead + behind) / 2)
     columns = np.where(size_behind > 10 * size_ahead, ahead, columns)
-    return transform(cov, columns.swapaxes(1, 2))
+    turned, noted = transform(cov, columns.swapaxes(1, 2)), surplus.is_noted(cov)
+    turned[noted] = surplus.noted(turned[noted], surplus.factors(cov[noted]))
+    return turned
