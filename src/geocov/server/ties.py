@@ -8,7 +8,7 @@ from geocov.engine.cov import Floats, Ints, is_exact
 from geocov.engine.draft import Draft
 from geocov.engine.errors import InputError
 from geocov.engine.origins.measurements import NO_GROUP, Group, Measurements
-from geocov.engine.origins.network import MAX_POINTS, NetworkGroup, NetworkModel, point_keys
+from geocov.engine.origins.network import NetworkGroup, NetworkModel, point_keys
 from geocov.engine.origins.recorder import LayerVertices
 from geocov.engine.origins.terms import Origins
 from geocov.engine.square.tied import at_marks, keep_tied
@@ -99,7 +99,7 @@ def _origins_of(run: LayerRun, network: dict[str, Any], marks: Marks, tied: Ints
     """Of some points, which correlate as the adjustment says."""
     groups: list[Group] = []
     names, member = [marks.names[i] for i in tied.tolist()], tied
-    if len(marks.xy) <= MAX_POINTS and not is_exact(marks.cov[tied]).all():
+    if not is_exact(marks.cov[tied]).all():
         stored = read_network(network, run.poll)
         number = {point: i for i, point in enumerate(stored.network.names)}
         member = np.array([number[point] for point in names], dtype=np.int64)

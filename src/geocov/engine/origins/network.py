@@ -24,8 +24,7 @@ from geocov.engine.propagate.correlation import root
 from geocov.engine.survey.cholesky import Factor, Pattern
 from geocov.engine.survey.precision import Precision
 
-# Each connection that measures a tied feature factors the equations once.
-MAX_POINTS = 50_000
+KEPT_PAIRS = 500_000
 BATCH_PAIRS = 64
 
 
@@ -82,7 +81,7 @@ class NetworkModel(NamedTuple):
 
 
 class NetworkGroup:
-    """A member's number is that of its point in the network."""
+    """A member's number is that of its point in the network. It is factored on first use."""
 
     def __init__(self, name: str, model: NetworkModel, poll: Poll) -> None:
         self.name, self._model, self._poll = name, model, poll
@@ -113,7 +112,7 @@ class NetworkGroup:
         return self._joint(points, np.eye(2 * len(points)).reshape(len(points), 2, -1))
 
     def correlation(self, a: Measurements, b: Measurements) -> Floats:
-        if len(self._known) > MAX_POINTS * 10:
+        if len(self._known) > KEPT_PAIRS:
             self._known.clear()
         pairs = list(zip(a.member.tolist(), b.member.tolist(), strict=True))
         new = [pair for pair in dict.fromkeys(pairs) if pair not in self._known]
