@@ -15,7 +15,7 @@ from tests.support.reconciling import find_faults, to_geoms, to_shapes
 def snapped(geoms, sds, number, tolerance):
     shapes = to_shapes(geoms)
     cov = np.outer(sds[shapes.vertex_shape] ** 2, [1.0, 0, 1])
-    rules = Rules(tolerance, number < 0, number, np.zeros(len(geoms)))
+    rules = Rules(tolerance, number < 0, abs(number), np.zeros(len(geoms)))
     draft, conflicts = layer.snap(Draft.of(shapes, cov, Space()), rules, find_faults)
     return to_geoms(draft.shapes), sorted({(int(each.shape), each.kind) for each in conflicts})
 
@@ -32,3 +32,20 @@ def test_a_part_gives_what_the_whole_gives(kind, monkeypatch):
     assert not shapely.equals_exact(whole, geoms).all()
     assert shapely.equals_exact(whole, in_parts).all()
     assert listed == listed_in_parts
+
+
+def test_further_rounds_elsewhere_leave_a_finished_place_alone(shared_data):
+    """A terrace that one round settles, and beside it houses that take two."""
+    drawn, surveyed = (
+        shapely.from_geojson((shared_data / f"layers/eu_buildings/{name}.geojson").read_text())
+        for name in "ca"
+    )
+    drawn, surveyed = shapely.get_parts(drawn), shapely.get_parts(surveyed)
+    results = []
+    for chosen in [507, 537, 553], [507, 537, 553, 584, 596]:
+        near = surveyed[shapely.dwithin(surveyed, shapely.union_all(drawn[chosen]), 4)]
+        number = np.repeat([0, -1], [len(chosen), len(near)])
+        sds = np.where(number < 0, 0.02, 1.5)
+        results.append(snapped(np.append(drawn[chosen], near), sds, number, 4)[0][:3])
+    assert not shapely.equals_exact(results[0], drawn[[507, 537, 553]]).any()
+    assert shapely.equals_exact(*results).all()

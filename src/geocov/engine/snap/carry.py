@@ -17,6 +17,7 @@ from geocov.engine.origins import fuse
 from geocov.engine.shapes import LINE, POLYGON
 from geocov.engine.snap import meetings
 from geocov.engine.snap.coverage import Coverage
+from geocov.engine.snap.neighbours import Vicinity
 from geocov.engine.snap.rules import TOUCHING
 from geocov.engine.snap.sites import Sites, overlap
 from geocov.engine.tables import Tags, best_of, flagged, taken
@@ -49,13 +50,21 @@ class Contacts:
     One row for each site and segment.
     """
 
-    def __init__(self, sites: Sites, planned: Draft, may_move: Bools) -> None:
-        """`may_move` says which sites are free to be carried."""
+    def __init__(
+        self, sites: Sites, planned: Draft, may_move: Bools, touched: Bools | None = None
+    ) -> None:
+        """`may_move` says which sites are free to be carried.
+
+        With some of the base's vertices as `touched`, only the segments that concern them count.
+        """
         self.sites, edges = sites, sites.edges
         rounded = ~sites.having(sites.vertex_kind == LINE)
         reach = np.maximum(ROUNDED_SDS * np.sqrt(sites.variance) * rounded, TOUCHING)
         moves, sweep = _moves(sites, planned)
-        met = meetings.within_reach(sites, np.arange(len(sites)), reach + moves, sweep, np.add)
+        chosen = (
+            np.arange(len(sites)) if touched is None else _sites_around(sites, planned, touched)
+        )
+        met = meetings.within_reach(sites, chosen, (reach + moves)[chosen], sweep, np.add)
         met = taken(met, ~met.at_vertex)
         own, line = meetings.variances_across(sites, met)
         close = met.distance**2 <= ROUNDED_SDS**2 * np.minimum(own, line)
@@ -69,6 +78,11 @@ class Contacts:
         which, segment, along = edges.segments_at(met.edge, met.fraction)
         keep = lies[which]
         keep[~keep] = _are_neighbours(sites, met.site[which[~keep]], segment[~keep])
+        if touched is not None:
+            concerns = (
+                touched[segment] | touched[segment + 1] | sites.having(touched)[met.site[which]]
+            )
+            keep &= np.isin(segment, segment[keep & concerns])
         which, self.segment, self.along = which[keep], segment[keep], along[keep]
         self.site, self.edge = met.site[which], met.edge[which]
         self.line, self.lies = line[which], lies[which]
@@ -171,6 +185,13 @@ class Contacts:
         cause = np.where(cause >= 0, cause, _cause_of(trial, now))[order]
         draft = draft.moved(nodes, Cuts(now.segment, now.fraction, np.arange(len(k))))
         return Trial(draft, np.insert(trial.cause, now.segment[order] + 1, cause))
+
+
+def _sites_around(sites: Sites, planned: Draft, vertices: Bools) -> Ints:
+    """Those of the shapes that have some vertices, and of two rings of neighbours."""
+    owner, vicinity = sites.draft.shapes.vertex_shape, Vicinity(sites.draft, sites.rules)
+    near = vicinity.of(vicinity.of(flagged(len(planned.shapes), owner[vertices])))
+    return np.flatnonzero(sites.having(near[owner]))
 
 
 def _are_neighbours(sites: Sites, site: Ints, segment: Ints) -> Bools:

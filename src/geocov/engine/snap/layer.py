@@ -18,12 +18,12 @@ from typing import NamedTuple
 import numpy as np
 
 from geocov.engine.chi2 import plausible
-from geocov.engine.cov import Bools
+from geocov.engine.cov import Bools, Floats
 from geocov.engine.draft import Draft, FindFaults, ShapeConflict
 from geocov.engine.shapes import POLYGON
 from geocov.engine.snap.neighbours import Vicinity
 from geocov.engine.snap.plan import plan, updated
-from geocov.engine.snap.review import RoundReview, RunReview
+from geocov.engine.snap.review import RoundReview, RunReview, Verdict
 from geocov.engine.snap.rules import Rules
 from geocov.engine.snap.sites import Sites
 from geocov.engine.tables import flagged
@@ -33,8 +33,9 @@ from geocov.engine.withhold import Trial, redrawn, withhold
 MAX_ROUNDS, MAX_RERUNS = 20, 8
 # A round on fewer vertices takes no longer than one on a part of them.
 FEW_VERTICES = 3000
-# What a rerun adds up to is put back within this many times the reach; what rounds do, within one.
-RERUN_SPREAD = 2
+# What rounds add up to is put back within the reach. For a rerun it is this many times as far,
+# and again so each time that the fault returns.
+WIDENING = 2.0
 
 
 class _Outcome(NamedTuple):
@@ -51,7 +52,7 @@ def snap(
     run = _Snapping(original, rules, ~rules.inside(original.shapes.xy), find_faults)
     everything = np.ones(len(original.shapes), bool)
     done = run.rounds(_Outcome(original, [], everything, everything))
-    times_put_back = np.zeros(len(everything), np.int64)
+    spread = np.full(len(everything), WIDENING)
     for _ in range(MAX_RERUNS):
         if not done.unsettled.any():
             break
@@ -60,11 +61,11 @@ def snap(
             done = done._replace(conflicts=again.conflicts)
             break
         again = again._replace(draft=again.draft.following(done.draft))
-        safe = run.together(again, done.draft, RERUN_SPREAD)
-        # What is put back twice goes in a circle, which a second run also leaves at this point.
-        times_put_back += safe.unsettled
-        circling = safe.unsettled & (times_put_back > 1)
-        done = safe._replace(unsettled=redrawn(done.draft.shapes, safe.draft.shapes) & ~circling)
+        safe = run.together(again, done.draft, spread)
+        spread = np.where(safe.unsettled, WIDENING * spread, spread)
+        done = safe._replace(
+            unsettled=safe.unsettled | redrawn(done.draft.shapes, safe.draft.shapes)
+        )
     return done.draft, _once(done.draft, done.conflicts) + _suspects(done.draft)
 
 
@@ -96,7 +97,7 @@ class _Snapping:
             if not done.unsettled.any():
                 break
         done = done._replace(draft=draft)
-        return done if draft is first else self.together(done, first, 1)
+        return done if draft is first else self.together(done, first, np.ones(len(draft.shapes)))
 
     def _round_where_due(self, done: _Outcome) -> _Outcome:
         """A round near the unsettled shapes, which ends where nothing is left to plan.
@@ -126,7 +127,8 @@ class _Snapping:
         planned, conflicts, chains = plan(sites, self.outside)
         draft = planned.draft
         if draft is not self.base and len(draft.shapes.segments):
-            review = RoundReview(sites, draft, self.outside, self.find_faults)
+            verdict = Verdict(self.base, self.rules, self.find_faults, self.base)
+            review = RoundReview(sites, draft, self._may_move(sites), verdict)
             draft, withheld = withhold(self.base, _nodes_of(planned), review)
             conflicts += withheld
         pending = redrawn(planned.draft.shapes, draft.shapes)
@@ -140,13 +142,18 @@ class _Snapping:
             unsettled |= pending & Vicinity(draft, self.rules).of(draft.changed)
         return _Outcome(draft, conflicts + chains, pending, unsettled)
 
-    def together(self, done: _Outcome, checked: Draft, spread: float) -> _Outcome:
+    def together(self, done: _Outcome, checked: Draft, spread: Floats) -> _Outcome:
         """What further rounds have made of a checked draft, less where they add up to harm."""
         base, planned = (Sites.of(each, self.rules) for each in (self.base, done.draft))
-        review = RoundReview(base, done.draft, self.outside, self.find_faults, checked)
-        safe, withheld = withhold(self.base, _nodes_of(planned), RunReview(review, spread))
+        verdict = Verdict(self.base, self.rules, self.find_faults, checked)
+        review = RunReview(base, done.draft, self._may_move(base), verdict, spread)
+        safe, withheld = withhold(self.base, _nodes_of(planned), review)
         put_back = redrawn(done.draft.shapes, safe.shapes)
         return _Outcome(safe, done.conflicts + withheld, done.pending | put_back, put_back)
+
+    def _may_move(self, sites: Sites) -> Bools:
+        """Which of the base's sites are free to be carried along with an edge."""
+        return ~sites.having(self.outside) | self.rules.carries_outside
 
 
 def _nodes_of(sites: Sites) -> Trial:

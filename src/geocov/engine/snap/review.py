@@ -1,5 +1,7 @@
 """Completes a trial of some nodes, and objects to whatever in it is worse than its base."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from geocov.engine import boxes, harm
@@ -10,40 +12,27 @@ from geocov.engine.shapes import Shapes, ranges
 from geocov.engine.snap.carry import Contacts
 from geocov.engine.snap.neighbours import surroundings, with_neighbours
 from geocov.engine.snap.plan import too_wide
-from geocov.engine.snap.rules import REASONS
+from geocov.engine.snap.rules import REASONS, Rules
 from geocov.engine.snap.sites import Sites
 from geocov.engine.tables import flagged, stacked
 from geocov.engine.withhold import Objection, Recheck, Trial, Validity
 
 
-class RoundReview:
-    """For the plan of one round. Harm is looked for only once every shape is valid."""
+class Verdict:
+    """Objects to what is worse in a draft than in its base. Harm counts once all is valid."""
 
-    def __init__(
-        self,
-        base: Sites,
-        planned: Draft,
-        outside: Bools,
-        find_faults: FindFaults,
-        checked: Draft | None = None,
-    ) -> None:
-        """`outside` says which of the base's vertices lie outside the run's area.
-
-        Shapes that are as in a `checked` draft need no second look.
-        """
-        rules, draft = base.rules, base.draft
-        self.contacts = Contacts(base, planned, ~base.having(outside) | rules.carries_outside)
-        self.validity = Validity(draft, find_faults, may_touch=rules.options.node_lines)
-        self.rules, self.recheck = rules, Recheck((checked or draft).shapes)
-        self.validity.recheck = Recheck(self.recheck.last)
-        self.own_reach = rules.shape_reach(draft)
+    def __init__(self, base: Draft, rules: Rules, find_faults: FindFaults, checked: Draft) -> None:
+        """Shapes that are as in the `checked` draft need no second look."""
+        self.validity = Validity(base, find_faults, may_touch=rules.options.node_lines)
+        self.rules, self.recheck = rules, Recheck(checked.shapes)
+        self.validity.recheck = Recheck(checked.shapes)
+        self.own_reach = rules.shape_reach(base)
         self.before = harm.Before(
-            draft.shapes, draft.cov, rules.layer, rules.held, draft.space, rules.generalization
+            base.shapes, base.cov, rules.layer, rules.held, base.space, rules.generalization
         )
 
-    def __call__(self, trial: Trial) -> tuple[Trial, list[Objection]]:
-        trial, objections = self.contacts.kept(trial)
-        return trial, objections + (self.validity(trial.draft) or self._harm(trial.draft))
+    def __call__(self, draft: Draft) -> list[Objection]:
+        return self.validity(draft) or self._harm(draft)
 
     def reach(self, draft: Draft) -> Floats:
         """Without a tolerance, a shape may go as far as its own or its partners' errors explain."""
@@ -83,28 +72,55 @@ def _closed(shapes: Shapes) -> Bools:
     return closed
 
 
+class RoundReview:
+    """For the plan of one round: restores its contacts, and judges the result."""
+
+    def __init__(self, base: Sites, planned: Draft, may_move: Bools, verdict: Verdict) -> None:
+        """`may_move` says which sites are free to be carried."""
+        self.contacts, self.verdict = Contacts(base, planned, may_move), verdict
+
+    def __call__(self, trial: Trial) -> tuple[Trial, list[Objection]]:
+        trial, objections = self.contacts.kept(trial)
+        return trial, objections + self.verdict(trial.draft)
+
+
+@dataclass(frozen=True)
 class RunReview:
     """For several rounds together, each of which did no harm by itself.
 
     Withholding only the last node at a place would leave it for a second run to take. So every
     node on the base's segments within reach is withheld, and a second run finds the same fault.
+    The rounds have kept their contacts. Only those of what is put back are restored, since
+    redrawing any other would judge shapes that no round makes, and that a second run never sees.
     """
 
-    def __init__(self, review: RoundReview, spread: float) -> None:
-        """`spread` is the multiple of the reach within which nodes are withheld."""
-        self.review, self.spread = review, spread
+    base: Sites
+    planned: Draft
+    may_move: Bools  # which sites are free to be carried
+    verdict: Verdict
+    spread: Floats  # for each shape, the multiple of the reach within which nodes are withheld
 
     def __call__(self, trial: Trial) -> tuple[Trial, list[Objection]]:
         draft = trial.draft
-        far, unlikely = too_wide(draft, self.review.rules)
+        far, unlikely = too_wide(draft, self.base.rules)
         owner, xy = draft.shapes.vertex_shape, draft.shapes.xy
         objections = [
             Objection(owner[v], "chain", REASONS["chain"], xy[v], trial.cause[v])
             for v in np.flatnonzero((far | unlikely) & (trial.cause >= 0))
         ]
         if not objections:
-            trial, objections = self.review(trial)
+            if (back := self._put_back(draft)).any():
+                contacts = Contacts(self.base, self.planned, self.may_move, back)
+                trial, objections = contacts.kept(trial)
+            objections += self.verdict(trial.draft)
         return trial, self._around(trial, objections) + objections
+
+    def _put_back(self, draft: Draft) -> Bools:
+        """The base's vertices that are not as planned, or whose segments have lost a new one."""
+        was, now = (np.flatnonzero(~each.is_new) for each in (self.planned, draft))
+        moved: Bools = (self.planned.shapes.xy[was] != draft.shapes.xy[now]).any(axis=1)
+        moved[:-1] |= np.diff(was) != np.diff(now)
+        return moved
 
     def _around(self, trial: Trial, objections: list[Objection]) -> list[Objection]:
         """The same objections to each node on the base's segments that pass near their places."""
@@ -113,7 +129,7 @@ class RunReview:
             return []
         draft, base = trial.draft, trial.draft.state.base
         outlines = Outlines.of(draft.shapes, draft.space)
-        radius = self.spread * self.review.reach(draft)[[each.shape for each in placed]]
+        radius = (self.spread * self.verdict.reach(draft))[[each.shape for each in placed]]
         feet = outlines.near(np.array([each.place for each in placed]), radius)
         starts, segment = np.flatnonzero(~draft.is_new), base[outlines.vertex[feet.segment]]
         count = starts[segment + 1] + 1 - starts[segment]
