@@ -42,3 +42,17 @@ LANGUAGE plpython3u SET search_path FROM CURRENT AS $$
 @engine@
 return call("origin_upkeep.prune")
 $$;
+
+CREATE OR REPLACE FUNCTION geocov._export_origins(layer oid,
+    OUT value bytea[], OUT fault geocov._fault)
+LANGUAGE plpython3u STABLE STRICT SET search_path FROM CURRENT AS $$
+@engine@
+return call("origin_files.export", layer)
+$$;
+
+CREATE OR REPLACE FUNCTION geocov._load_origins(layer oid, bundle bytea, derived text[],
+    OUT value bigint, OUT fault geocov._fault)
+LANGUAGE plpython3u SET search_path FROM CURRENT AS $$
+@engine@
+return call("origin_files.load", layer, bundle, derived)
+$$;

@@ -9,13 +9,35 @@ RETURN (
     FROM ST_DumpPoints(geom) WITH ORDINALITY AS v (path, point, i),
         LATERAL (SELECT 1 + i * 0.6180339887498949::float8 - floor(i * 0.6180339887498949::float8)) w (w));
 
--- NULL if there is no check. Each vertex may have been rounded to the millimetre.
+-- NULL if there is no check. Each vertex may have been rounded to the millimetre. A feature whose
+-- vertices have origins says "derived" after the sum.
 CREATE OR REPLACE FUNCTION geocov._check_fits(vertex_sum text, geom geometry) RETURNS boolean
 LANGUAGE sql STABLE PARALLEL SAFE
-RETURN CASE WHEN vertex_sum ~ '^\([-+.e0-9]+,[-+.e0-9]+\)$' THEN
-    (vertex_sum::point <-> geocov._vertex_sum(geom) <= sqrt(ST_NPoints(geom))
+RETURN CASE WHEN vertex_sum ~ '^\([-+.e0-9]+,[-+.e0-9]+\)( derived)?$' THEN
+    (split_part(vertex_sum, ' ', 1)::point <-> geocov._vertex_sum(geom) <= sqrt(ST_NPoints(geom))
         * CASE WHEN greatest(ST_YMax(geom), -ST_YMin(geom)) <= 90 AND geocov._is_geographic(geom)
             THEN 2e-7 ELSE 3e-3 END) IS TRUE END;
+
+-- ogr2ogr brings no origins. Unless this database has them, derived vertices must not pass for new
+-- measurements.
+CREATE OR REPLACE FUNCTION geocov._mark_lost_origins(layer regclass) RETURNS void
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+DECLARE
+    derived text[];
+    lost bigint;
+BEGIN
+    IF geocov._column_type(layer, 'cov_check') IS NOT NULL THEN
+        EXECUTE geocov._format('SELECT array_agg({row_key}) FROM {name} t WHERE t.cov_check::text LIKE $1',
+            to_jsonb(geocov._layer_sql(layer))) INTO derived USING '%) derived';
+    END IF;
+    IF derived IS NOT NULL THEN
+        lost := (geocov._load_origins(layer, NULL, derived)).value;
+    END IF;
+    IF lost > 0 THEN
+        RAISE NOTICE '% rows of % came without their origins, so fusing will not improve them', lost, layer
+            USING HINT = '`geocov load` brings the origins of a file that geocov wrote.';
+    END IF;
+END $$;
 
 -- A text column `cov` that holds no covariance is the table's own, and is left alone.
 CREATE OR REPLACE FUNCTION geocov._convert_text(layer regclass, geom_column name) RETURNS void

@@ -234,6 +234,9 @@ BEGIN
     WHERE l.layer = layer RETURNING l.* INTO entry;
     PERFORM geocov._create_triggers(entry), geocov._mark_unregistered(layer, false);
     PERFORM geocov._adopt_rows(entry, layer, check_first => brings_cov);
+    IF brings_cov THEN
+        PERFORM geocov._mark_lost_origins(layer);
+    END IF;
 END $$;
 
 COMMENT ON FUNCTION geocov.register_layer IS

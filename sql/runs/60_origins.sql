@@ -19,6 +19,20 @@ CREATE OR REPLACE FUNCTION geocov._transform_origins(layer regclass, old_srid in
 RETURNS bigint LANGUAGE sql
 RETURN (geocov._record_transform(layer, old_srid, new_srid)).value;
 
+-- For a file: the bundle of a layer's origins, if the caller may have it, and the keys of the rows
+-- that rest on it.
+CREATE OR REPLACE FUNCTION geocov._origins_for_file(layer regclass, OUT bundle bytea, OUT derived text[])
+LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    parts bytea[];
+BEGIN
+    IF geocov._has_origins(NULL) OR EXISTS (SELECT FROM geocov.source WHERE correlation_length > 0) THEN
+        parts := (geocov._export_origins(layer)).value;
+    END IF;
+    bundle := parts[1];
+    derived := ARRAY(SELECT convert_from(key, 'UTF8') FROM unnest(parts[2:]) key);
+END $$;
+
 -- What an undone run made must not claim the vertices that lie near it, or doing the run again
 -- would give another result. Exact copies of it keep their origins.
 CREATE OR REPLACE FUNCTION geocov._close_undone_origins() RETURNS trigger

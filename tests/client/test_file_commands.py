@@ -21,6 +21,7 @@ from geocov.client import cluster as private_cluster
 from geocov.client import private_server
 from geocov.client.cli import main
 from geocov.client.files import workspace
+from tests.support import chains
 from tests.support.database import Database
 from tests.support.features import three_layers
 from tests.support.files import attributes, box, ogr2ogr, read_file, write_file
@@ -159,6 +160,87 @@ def test_other_layers_have_their_own_accuracy_and_crs(geocov, folder):
     assert "8" in ogr2ogr(
         "-f", "CSV", "/vsistdout/", "a.gpkg", "-sql", "SELECT fid + 0 FROM lots_1"
     )
+
+
+def measured_file(path, rng, truth, sd, length=0, options=()):
+    """Points whose errors correlate over a length."""
+    errors = rng.normal(0, sd, truth.shape)
+    if length:
+        distance = np.linalg.norm(truth[:, None] - truth, axis=2)
+        errors = np.linalg.cholesky(np.exp(-distance / length)) @ errors
+    points = [({"type": "Point", "coordinates": xy}, {}) for xy in (truth + errors).tolist()]
+    write_file(path, points, options=options)
+
+
+def held(geocov, url, path, truth):
+    """The share of a file's 95 % ellipses that hold the truth, and their mean variance."""
+    geocov("load", url, path, "--table", "result")
+    with Database.connect(url) as db:
+        db.run(
+            "SELECT geocov.transform_layer('result', 25832); ALTER TABLE result RENAME fid TO id"
+        )
+        return chains.errors_of(db, "result", truth)[1].mean(), db.value(
+            "SELECT avg((cov[1]).xx) FROM result"
+        )
+
+
+@pytest.mark.parametrize(
+    ("suffix", "between", "variance"),
+    [
+        ("gpkg", None, 0.03),
+        pytest.param("shp", None, 0.03, marks=pytest.mark.slow),
+        pytest.param("geojson", None, 0.03, marks=pytest.mark.slow),
+        pytest.param("shp", "lose the origins", 0.045, marks=pytest.mark.slow),
+        pytest.param("gpkg", "convert", 0.045, marks=pytest.mark.slow),
+    ],
+)
+def test_a_chain_of_commands_counts_a_measurement_once(
+    geocov, url, folder, suffix, between, variance
+):
+    """Three measurements of variance 0.09, of which b comes twice. Without origins none helps."""
+    rng, truth = np.random.default_rng(0), chains.spread(1000)
+    for name in "abc":
+        measured_file(folder / f"{name}.gpkg", rng, truth, 0.3)
+    snap = "--with-sd", 0.3, "--tolerance", 5, "--no-summary", "--output"
+    geocov("snap", "a.gpkg", "--sd", 0.3, "--with", "b.gpkg", *snap, first := f"one.{suffix}")
+    if between == "convert":
+        ogr2ogr("other.geojson", first, "a")
+        first = "other.geojson"
+    elif between:
+        (folder / "one.shp.origins").unlink()
+    first += ":a" * first.endswith("gpkg")
+    geocov("snap", first, "--with", "b.gpkg", "--with", "c.gpkg", *snap, "two.gpkg")
+    share, found = held(
+        geocov, url, f"two.gpkg:{first.partition('.')[0] if suffix == 'shp' else 'a'}", truth
+    )
+    assert 0.93 <= share <= 0.97
+    assert found == approx(variance, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_measurement_is_known_again_in_another_crs(geocov, url, folder):
+    rng, truth = np.random.default_rng(1), chains.spread(1000)
+    measured_file(folder / "a.gpkg", rng, truth, 0.3)
+    measured_file(folder / "b.gpkg", rng, truth, 0.3, options=["-t_srs", "EPSG:4326"])
+    snap = "--sd", 0.3, "--with-sd", 0.3, "--tolerance", 5, "--no-summary", "--output"
+    geocov("snap", "a.gpkg", "--with", "b.gpkg", *snap, "one.gpkg")
+    geocov("snap", "b.gpkg", "--with", "one.gpkg:a", *snap, "two.gpkg")
+    share, variance = held(geocov, url, "two.gpkg:b", truth)
+    assert 0.93 <= share <= 0.97
+    assert variance == approx(0.045, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stated", [("--sd", 0.3), ("--sd-column", "sd")])
+def test_a_file_s_vertices_may_err_together(geocov, url, folder, stated):
+    """Two vertices that share 0.8 of their variance fuse to 0.9 of it, in any database."""
+    write_file(folder / "a.gpkg", [(box(x, 0), {"sd": 0.3}) for x in (0, 10.1)])
+    shared = "--correlation-length", "infinity", "--shared-share", 0.8
+    geocov("snap", "a.gpkg", *stated, *shared, "--tolerance", 1, "--output", "b.gpkg")
+    geocov("load", url, "b.gpkg")
+    with Database.connect(url) as db:
+        joint = np.array(db.value("SELECT geocov.joint_covariance(geom, cov) FROM a WHERE fid = 1"))
+    assert [joint[2, 2], joint[0, 2], joint[0, 6]] == approx([0.081, 0.072, 0.072], rel=0.01)
 
 
 def test_covariance_stays_with_features_that_are_not_in_the_order_of_their_ids(geocov, folder):

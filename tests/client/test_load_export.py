@@ -3,11 +3,14 @@
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import psycopg
 import pytest
 from pytest import approx
 
 from geocov.client.cli import main
+from geocov.client.files.read import read_layer
+from tests.support import chains
 from tests.support.database import Database
 from tests.support.files import attributes, box, ogr2ogr, read_file, write_file
 
@@ -130,6 +133,78 @@ def test_a_feature_edited_in_the_file_takes_the_stated_accuracy(db, geocov, tmp_
     assert "changed after" in geocov("load", f"b.{suffix}", "--sd", 2)
     assert db.value("SELECT (cov[1]).xx FROM b WHERE id = 1") == approx(4, rel=0.01)
     assert set(by_vertex(db, "(SELECT * FROM b WHERE id = 2)")) < set(by_vertex(db, "lots"))
+
+
+def test_only_the_features_that_have_origins_miss_them(db, geocov, tmp_path):
+    """The second line shares a measured vertex with the first, whose other end is fused."""
+    chains.add_source(db, "map", 0.3)
+    ends = np.array([[[0, 0], [50, 0]], [[50, 0], [50, 50]], [[0.2, 0], [0, 50]]]) + chains.CORNER
+    chains.add_layer(db, "lines", "map", chains.lines(ends))
+    chains.snap(db, "lines")
+    geocov("export", "lines", "a.shp")
+    db.run("DROP TABLE lines; SELECT geocov.prune_runs('0')")
+    assert "without their origins" not in geocov("load", "a.shp", "--table", "whole")
+    db.run("DROP TABLE whole; SELECT geocov.prune_runs('0')")
+    (tmp_path / "a.shp.origins").unlink()
+    assert "2 features of a came without their origins" in geocov("load", "a.shp")
+    db.run("TRUNCATE geocov._origin")
+
+
+def tied_lot(db):
+    """A lot whose corners are a network's points; returns the sd of its area."""
+    rng, corners = np.random.default_rng(0), chains.CORNER + np.array([[0, 0], [40, 0], [40, 30]])
+    chains.add_source(db, "map", 0.3)
+    chains.add_layer(db, "lot", "map", chains.polygons([corners]))
+    given = [(f"c{i}", xy, None if i else 0.2) for i, xy in enumerate(corners)]
+    shots = [chains.sight(rng, "c0", f"c{i}", corners[i] - corners[0], "azimuth") for i in (1, 2)]
+    chains.add_network(db, "n", given, shots[0] + shots[1])
+    db.run("SELECT geocov.apply_network('n', 'lot', 1)")
+    return area_sd(db)
+
+
+def area_sd(db):
+    return db.value("SELECT (geocov.measure_feature(geom, cov)).area_sd FROM lot")
+
+
+@pytest.mark.slow
+def test_a_network_goes_with_a_file_into_another_database(new_database, tmp_path, capsys):
+    old, new, path = new_database(), new_database(), tmp_path / "lot.geojson"
+    with Database.connect(old) as db:
+        wanted = tied_lot(db)
+    assert main(["export", old, "lot", str(path)]) == 0
+    whole = (beside := tmp_path / "lot.geojson.origins").read_bytes()
+    for damaged in whole[:-9], whole.replace(b"NUMPY", b"numpy"), b"":
+        beside.write_bytes(damaged)
+        assert main(["load", new, str(path)]) == 1
+        assert "origins cannot be read" in capsys.readouterr().err
+    beside.write_bytes(whole)
+    assert main(["load", new, str(path)]) == 0
+    with Database.connect(new) as db:
+        assert area_sd(db) == approx(wanted, rel=1e-4)
+    assert wanted < 0.1
+
+
+@pytest.mark.slow
+def test_origins_that_tell_of_a_hidden_layer_stay_behind(new_database, tmp_path, capsys):
+    """And register_layer then takes the vertices for no new measurements."""
+    old, new, path = new_database(), new_database(), tmp_path / "a.gpkg"
+    rng, truth = np.random.default_rng(0), chains.spread(1)
+    with Database.connect(old) as db:
+        for name in "ab":
+            chains.measure(db, rng, name, truth, 0.3)
+        chains.snap(db, "a", "b")
+        db.run("GRANT SELECT ON a TO pg_monitor")
+    as_reader = psycopg.conninfo.make_conninfo(old, options="-c role=pg_monitor")
+    assert main(["export", as_reader, "a", str(path)]) == 0
+    assert "left out" in capsys.readouterr().err
+    assert read_layer(str(path)).origins is None
+    ogr2ogr("PG:" + psycopg.conninfo.make_conninfo(new), path)
+    with Database.connect(new) as db:
+        chains.add_source(db, "a", 0.3)
+        db.run("SELECT geocov.register_layer('a')")
+        chains.measure(db, rng, "c", truth, 0.3)
+        chains.snap(db, "a", "c")
+        assert db.value("SELECT (cov[1]).xx FROM c") == approx(0.045, rel=0.01)
 
 
 ODD = {

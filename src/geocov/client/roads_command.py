@@ -19,7 +19,7 @@ from geocov.client.survey_commands import say
 
 _FIT = """
     CREATE TEMP TABLE geocov_fit AS SELECT * FROM geocov.fit_road_layer(%(layer)s, %(group_by)s,
-        min_radius => %(min_radius)s, generalization => %(generalization)s, max_gap => %(max_gap)s)
+        %(correlation_length)s, %(min_radius)s, %(generalization)s, %(max_gap)s)
     WITH ORDINALITY"""
 _CURVES = """
     CREATE TEMP TABLE geocov_curve AS SELECT row_number() OVER () AS ordinality, f.road, c.*
@@ -101,8 +101,16 @@ def _fit(arguments: Namespace) -> None:
     given = LayerInput(flags.first_layer(arguments), flags.stated(arguments, required=False))
     if arguments.output:
         driver_of(arguments.output)
+    if arguments.shared_share is not None:
+        raise UserError("--shared-share is not for roads, whose fit takes all error to correlate")
     with open_workspace(arguments, [given]) as work:
         values = vars(arguments) | {"layer": work.tables[0]}
+        if arguments.correlation_length:  # in metres; the fit takes the layer's unit
+            scale = (
+                "SELECT geocov._units_per_metre(geom) FROM {} WHERE NOT ST_IsEmpty(geom) LIMIT 1"
+            )
+            found_scale = work.connection.execute(SQL(scale).format(SQL(work.tables[0])))
+            values["correlation_length"] *= next(found_scale, [1])[0]
         if work.files and arguments.group_by:
             if not (found := work.files[0].find(arguments.group_by)):
                 names = ", ".join(work.files[0].names())

@@ -109,6 +109,17 @@ def usable(rows: Sequence[dict[str, Any]], layers: list[int] | None) -> tuple[Re
     return records, Standing(layer, (opened > 0) & ~undone, second_hand > 0)
 
 
+def reads_every_layer() -> bool:
+    (row,) = query(
+        "SELECT ARRAY(SELECT layer FROM geocov.layer) <@ geocov._readable_layers(true) AS yes"
+    )
+    return bool(row["yes"])
+
+
+def network_owners() -> list[str]:
+    return [row["owner"] for row in _as_owner("SELECT DISTINCT owner FROM geocov.network")]
+
+
 def may_record(layer: int) -> bool:
     """Only a layer's editors may say what its vertices are made of."""
     (row,) = query("SELECT geocov._may_update(ARRAY[$1::oid]) AS yes", ("bigint", layer))

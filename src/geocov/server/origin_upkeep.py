@@ -22,17 +22,17 @@ from geocov.server.database import poller, query
 BATCH_ROWS = 20_000
 
 
-def _space(srid: int) -> Space:
+def space_of(srid: int) -> Space:
     (row,) = query("SELECT geocov._srid_is_geographic($1) AS yes", ("integer", srid))
     return Space(row["yes"])
 
 
-def _require_editor(layer: int) -> None:
+def require_editor(layer: int) -> None:
     query("SELECT geocov._layer_sql($1)", ("oid", layer))
     if not origin_store.may_record(layer):
         query(
             "SELECT geocov._fail($1, $2, '42501')",
-            ("text", "only a layer's editors may move its origins"),
+            ("text", "only a layer's editors may record its origins"),
             ("text", "Ask for the right to UPDATE it."),
         )
 
@@ -52,7 +52,7 @@ def move(
             "old_geom and new_geom differ in their vertices", "Give the same features."
         )
     before, after = codec.read_covs(old_cov, len(old.xy)), codec.read_covs(new_cov, len(new.xy))
-    spaces = _space(old.srid), _space(new.srid)
+    spaces = space_of(old.srid), space_of(new.srid)
     found = origins.find(old.xy, before, np.full(len(before), layer), [layer], old.srid, spaces[0])
     known = np.flatnonzero(found.matches.record != NONE)
     if not len(known) or not origin_store.may_record(layer):
@@ -82,7 +82,11 @@ def _in_srid(xy: Floats, cov: Floats, old: int, new: int) -> tuple[Floats, Float
 
 
 def _transformed(records: Records, old: int, new: int) -> Records:
-    xy, cov, spaces = records.xy, records.cov(np.arange(len(records))), (_space(old), _space(new))
+    xy, cov, spaces = (
+        records.xy,
+        records.cov(np.arange(len(records))),
+        (space_of(old), space_of(new)),
+    )
     if old == 0:  # the coordinates only gain a meaning
         spaces = spaces[1], spaces[1]
     steps = [spaces[0].move(xy, np.zeros_like(xy) + step) for step in np.eye(2)]
@@ -119,16 +123,16 @@ def _places(layer: int, srid: int) -> Iterator[Floats]:
 def transform(layer: int, old: int, new: int) -> int:
     """Record the origins of a layer's vertices in another SRID; returns the number of records."""
     layer = int(layer)
-    _require_editor(layer)
+    require_editor(layer)
     records, standing = origin_store.usable(origin_store.all_blocks(old), [layer])
     records = records.take(np.flatnonzero(standing.open | (standing.layer == layer)))
     if not len(records):
         return 0
-    needs = upkeep.Needs(records, _space(old))
+    needs = upkeep.Needs(records, space_of(old))
     for xy in _places(layer, old):
         needs.add(xy)
     one_writer = np.zeros(len(records), np.int64)
-    chosen = np.flatnonzero(needs.found & ~upkeep.repeated(records, one_writer))
+    chosen = np.flatnonzero((needs.found | needs.kept()) & ~upkeep.repeated(records, one_writer))
     chosen = chosen[np.argsort(records.xy[chosen, 0])]
     for first in range(0, len(chosen), BATCH_ROWS):
         some = records.take(chosen[first : first + BATCH_ROWS])
@@ -141,14 +145,10 @@ def prune() -> int:
 
     A copy of a vertex may be in any layer, so only someone who can read them all may do it.
     """
-    (row,) = query(
-        "SELECT coalesce(array_agg(layer::oid::bigint), '{}') AS layers,"
-        " coalesce(array_agg(layer), '{}') <@ geocov._readable_layers(true) AS readable"
-        " FROM geocov.layer"
-    )
-    if not row["readable"]:
+    layers = [row["layer"] for row in query("SELECT layer::oid::bigint FROM geocov.layer")]
+    if not origin_store.reads_every_layer():
         return 0
-    deleted = sum(_prune_srid(srid, row["layers"]) for srid in origin_store.srids())
+    deleted = sum(_prune_srid(srid, layers) for srid in origin_store.srids())
     origin_store.delete_unused_models()
     return deleted
 
@@ -163,7 +163,7 @@ def _prune_srid(srid: int, layers: list[int]) -> int:
     # The blocks are read first: whatever wrote one has by then written its vertices too.
     rows = origin_store.all_blocks(srid)
     records, block = origin_store.records_of(rows)
-    needs = upkeep.Needs(records, _space(srid))
+    needs = upkeep.Needs(records, space_of(srid))
     for done, layer in enumerate(layers):
         for xy in _places(layer, srid):
             poll("reading layers", done / len(layers))

@@ -96,17 +96,24 @@ class Found(NamedTuple):
     matches: Matches
 
 
+def records_near(
+    xy: Floats, cov: Floats, layers: list[int] | None, srid: int, space: Space, reaches: float = 1
+) -> tuple[Records, Standing]:
+    """All that may be of some vertices, and more, for work on some layers."""
+    rows = []
+    if len(xy):
+        margin = reaches * lookup.reach(cov)[:, None] / space.scale(xy)
+        first = np.arange(0, len(xy), max(8, -(-len(xy) // MAX_BOXES)))
+        low, high = np.minimum.reduceat(xy - margin, first), np.maximum.reduceat(xy + margin, first)
+        rows = origin_store.blocks_within(srid, np.hstack([low, high]))
+    return origin_store.usable(rows, layers)
+
+
 def find(
     xy: Floats, cov: Floats, layer: Ints, layers: list[int] | None, srid: int, space: Space
 ) -> Found:
     """The record of each vertex, which is of a layer (0 if unknown), for work on some layers."""
-    rows = []
-    if len(xy):
-        margin = lookup.reach(cov)[:, None] / space.scale(xy)
-        first = np.arange(0, len(xy), max(8, -(-len(xy) // MAX_BOXES)))
-        low, high = np.minimum.reduceat(xy - margin, first), np.maximum.reduceat(xy + margin, first)
-        rows = origin_store.blocks_within(srid, np.hstack([low, high]))
-    records, standing = origin_store.usable(rows, layers)
+    records, standing = records_near(xy, cov, layers, srid, space)
     return Found(records, standing, lookup.match(xy, cov, layer, records, standing, space))
 
 

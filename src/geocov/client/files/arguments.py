@@ -3,6 +3,8 @@
 import math
 import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,8 @@ class StatedAccuracy:
     source: str | None = None
     flag: str = "--sd"  # by which the user states it
     required: bool = False
+    correlation_length: float | None = None
+    shared_share: float | None = None
 
     def is_given(self) -> bool:
         return self.sd is not None or bool(self.column or self.source)
@@ -33,12 +37,37 @@ def names_database(text: str) -> bool:
 
 
 def _sd(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if math.isfinite(value := float(text)) and value >= 0:
             return value
-    except ValueError:
-        pass
     raise ArgumentTypeError(f"{text} is no standard deviation in metres, such as 0.3")
+
+
+def _length(text: str) -> float:
+    with suppress(ValueError):
+        if (value := float(text)) >= 0:
+            return value
+    raise ArgumentTypeError(f"{text} is no distance in metres, such as 200 or infinity")
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= (value := float(text)) <= 1:
+            return value
+    raise ArgumentTypeError(f"{text} is no share between 0 and 1")
+
+
+# The flags that state a file's accuracy, each with its type, its value's name and its help.
+_ACCURACY_FLAGS: dict[str, tuple[Callable[[str], Any], str, str]] = {
+    "sd": (_sd, "SD", "each coordinate's standard deviation, in metres"),
+    "sd-column": (str, "COLUMN", "the column with each feature's own"),
+    "correlation-length": (_length, "METRES", "the distance over which vertices err alike"),
+    "shared-share": (
+        _share,
+        "SHARE",
+        "the share of the variance that they do so with (default: 1)",
+    ),
+}
 
 
 def add_optional(parser: ArgumentParser, name: str, **options: Any) -> None:
@@ -61,18 +90,15 @@ def first_layer(arguments: Namespace) -> str:
 
 
 def add_input_flags(parser: ArgumentParser, *roles: str) -> Any:
-    """Each role, such as "hold", gets --hold-sd and --hold-sd-column. Returns the group."""
+    """Each role, such as "hold", gets --hold-sd and so on. Returns the group."""
     group = parser.add_argument_group("files")
-    group.add_argument("--sd", type=_sd, help="each coordinate's standard deviation, in metres")
-    group.add_argument("--sd-column", metavar="COLUMN", help="the column with each feature's own")
+    for flag, (kind, value, text) in _ACCURACY_FLAGS.items():
+        group.add_argument(f"--{flag}", type=kind, metavar=value, help=text)
     for role in roles:
-        repeated: dict[str, Any] = {"action": "append", "default": []}
-        group.add_argument(
-            f"--{role}-sd", type=_sd, metavar="SD", help=f"that of each --{role} file", **repeated
-        )
-        group.add_argument(
-            f"--{role}-sd-column", metavar="COLUMN", help="or its column", **repeated
-        )
+        for flag, (kind, value, _) in _ACCURACY_FLAGS.items():
+            repeated: dict[str, Any] = {"action": "append", "default": [], "metavar": value}
+            text = f"--{flag} for each --{role} file"
+            group.add_argument(f"--{role}-{flag}", type=kind, help=text, **repeated)
     group.add_argument("--srid", type=int, help="the EPSG code of a file that has no CRS")
     group.add_argument("--encoding", help="the code page of a Shapefile, such as cp1252")
     return group
@@ -86,25 +112,37 @@ def add_output_flags(group: Any, what: str) -> None:
     group.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
 
 
-def stated(arguments: Namespace, required: bool = True) -> StatedAccuracy:
-    return StatedAccuracy(arguments.sd, arguments.sd_column, required=required)
+def _accuracy(prefix: str, source: str | None, required: bool, *values: Any) -> StatedAccuracy:
+    """From the values of _ACCURACY_FLAGS."""
+    sd, column, length, share = values
+    if share is not None and length is None:
+        raise UserError(f"{prefix}shared-share needs {prefix}correlation-length")
+    if length is not None and sd is None and not column:
+        raise UserError(f"{prefix}correlation-length needs {prefix}sd or {prefix}sd-column")
+    return StatedAccuracy(sd, column, source, f"{prefix}sd", required, length, share)
+
+
+def stated(
+    arguments: Namespace, required: bool = True, source: str | None = None
+) -> StatedAccuracy:
+    values = (getattr(arguments, flag.replace("-", "_")) for flag in _ACCURACY_FLAGS)
+    return _accuracy("--", source, required, *values)
 
 
 def stated_for(arguments: Namespace, role: str, count: int, required: bool) -> list[StatedAccuracy]:
     """For each file of a role. A flag is given once for all of them, or once for each."""
     found = []
-    for flag in f"{role}-sd", f"{role}-sd-column":
+    for flag in (f"{role}-{each}" for each in _ACCURACY_FLAGS):
         values = getattr(arguments, flag.replace("-", "_"), [])
         if len(values) not in (0, count) and not (len(values) == 1 and count):
             raise UserError(f"there are {len(values)} --{flag} for {count} --{role}")
         found.append(values if len(values) == count else [next(iter(values), None)] * count)
-    pairs = zip(*found, strict=True)
-    return [StatedAccuracy(sd, column, None, f"--{role}-sd", required) for sd, column in pairs]
+    return [_accuracy(f"--{role}-", None, required, *each) for each in zip(*found, strict=True)]
 
 
 def refuse_input_flags(arguments: Namespace) -> None:
     for name, value in vars(arguments).items():
-        for_files = "sd" in name.split("_") or name in ("srid", "encoding")
+        for_files = name.replace("_", "-").endswith((*_ACCURACY_FLAGS, "srid", "encoding"))
         if for_files and value not in (None, []):
             raise UserError(
                 f"--{name.replace('_', '-')} is for files. A table has the accuracy that it was "

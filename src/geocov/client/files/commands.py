@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from geocov.client.connection import connect
-from geocov.client.files.arguments import StatedAccuracy, add_input_flags, add_optional
+from geocov.client.files.arguments import add_input_flags, add_optional, stated
 from geocov.client.files.export import export_layer
 from geocov.client.files.load import load_layer, table_name
 from geocov.client.files.read import read_layer
@@ -15,7 +15,7 @@ from geocov.client.install_commands import URL_HELP
 def _load(arguments: Namespace) -> None:
     name = f"{arguments.file}:{arguments.layer}" if arguments.layer else arguments.file
     layer = read_layer(name, arguments.encoding)
-    accuracy = StatedAccuracy(arguments.sd, arguments.sd_column, arguments.source)
+    accuracy = stated(arguments, False, arguments.source)
     with connect(arguments.url, autocommit=True) as connection:
         table = arguments.table or table_name(layer.name)
         loaded = load_layer(connection, layer, table, accuracy, arguments.srid)

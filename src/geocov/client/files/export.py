@@ -3,9 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-from psycopg.sql import SQL, Composed, Identifier
+from psycopg.sql import SQL, Composable, Composed, Identifier, Literal
 
 from geocov.client.connection import UserError
+from geocov.client.files.accuracy import note
 from geocov.client.files.beside import write_beside
 from geocov.client.files.columns import select_as, to_column
 from geocov.client.files.crs import describe_srid
@@ -14,6 +15,7 @@ from geocov.client.files.layer import (
     COV,
     COV_CHECK,
     COV_SOURCE,
+    DERIVED,
     FileLayer,
     free_name,
 )
@@ -37,7 +39,7 @@ _ADDED = {
         "::float8",
     ),
     COV: ("text", "cov::text"),
-    COV_CHECK: ("text", "geocov._vertex_sum({0})::text"),
+    COV_CHECK: ("text", "geocov._vertex_sum({0})::text || CASE WHEN {1} THEN {2} ELSE '' END"),
     COV_SOURCE: ("text", "cov_source::text"),
 }
 
@@ -69,6 +71,21 @@ class _Exporter:
         rows = self.connection.cursor().execute(query, binary=True).fetchall()
         return [[row[i] for row in rows] for i in range(len(values))]
 
+    def origins(self) -> tuple[bytes | None, list[str], Composable]:
+        """Their bundle, the keys of the rows that have some, and the SQL of a row's key."""
+        bundle, derived, row_key = self.connection.execute(
+            "SELECT o.*, l.row_key"
+            " FROM geocov._origins_for_file(%(t)s) o, geocov._layer_sql(%(t)s) l",
+            {"t": self.table},
+            binary=True,
+        ).fetchall()[0]
+        if derived and bundle is None:
+            note(
+                f"The origins of {self.table} tell of other layers and networks, which you may not"
+                " all read. They are left out, so fusing the file will not improve it."
+            )
+        return bundle, derived, SQL(row_key)
+
     def crs(self, srids: set[int]) -> str | None:
         if len(srids) > 1:
             raise UserError(f"{self.table} mixes the SRIDs {sorted(srids)}, and a file has one.")
@@ -99,18 +116,21 @@ def export_layer(
         connection.execute("SET LOCAL extra_float_digits = 1")
         exporter = _Exporter(connection, table)
         geom, added, vertices = Identifier(exporter.geom), [], None
+        origins, has_origins = None, SQL("false").format()
         if exporter.registered:
             query = "SELECT geocov._require_valid(%s, '{length, covariance, stale}')"
             connection.execute(query, [table])
             added = [ACCURACY] if beside else [ACCURACY, COV, COV_CHECK]
             added += [] if beside or loaded_from else [COV_SOURCE]
+            origins, derived, row_key = exporter.origins()
+            has_origins = SQL("{} = ANY ({}::text[])").format(row_key, Literal(derived))
             if beside:
                 names = {"table": SQL(exporter.table), "geom": geom, "order": exporter.order}
-                vertices = write_beside(connection, **names)
+                vertices = write_beside(connection, derived, row_key=row_key, **names)
         expressions = "ST_AsBinary({0})", "ST_SRID({0})", *(_ADDED[name][1] for name in added)
         attributes = () if loaded_from else exporter.attributes
         wkb, srids, *values = exporter.select(
-            [SQL(each).format(geom) for each in expressions]
+            [SQL(each).format(geom, has_origins, Literal(DERIVED)) for each in expressions]
             + [SQL(select_as(kind)).format(Identifier(name)) for name, kind, _ in attributes]
         )
         crs = exporter.crs(set(srids) - {None})
@@ -125,7 +145,7 @@ def export_layer(
     else:
         layer = FileLayer(exporter.name, crs, wkb, [])
         exporter.add_attributes(layer, values[len(added) :])
-    layer.beside = vertices
+    layer.beside, layer.origins = vertices, origins
     for name, column in zip(added, values, strict=False):
         layer.columns.append(to_column(free_name(name, layer.names()), _ADDED[name][0], column))
     return layer

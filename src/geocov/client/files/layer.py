@@ -10,6 +10,8 @@ Column = tuple[Field, ChunkedArray]
 
 # The columns that an export adds. A Shapefile has room for the last alone.
 COV, COV_CHECK, COV_SOURCE, ACCURACY = OWN_COLUMNS = "cov", "cov_check", "cov_source", "ce95_m"
+# After the sum in cov_check: some vertex of the feature has origins.
+DERIVED = " derived"
 _KINDS = (
     *("Unknown", "Point", "LineString", "Polygon"),
     *("MultiPoint", "MultiLineString", "MultiPolygon", "GeometryCollection"),
@@ -26,6 +28,7 @@ class FileLayer:
     id_name: str = "fid"
     geometry_name: str = "geom"
     beside: bytes | None = None  # a Shapefile's covariance, as CSV
+    origins: bytes | None = None  # as the server packs them
 
     def names(self) -> list[str]:
         return [field.name for field, _ in self.columns]

@@ -1,8 +1,6 @@
 """Puts a file's layer into a new table, and registers it with the accuracy that is known."""
 
-import math
 import re
-import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +8,8 @@ import psycopg
 from psycopg.sql import SQL, Composable, Identifier, Literal
 
 from geocov.client.connection import UserError
+from geocov.client.files.accuracy import Registration, note
 from geocov.client.files.arguments import StatedAccuracy
-from geocov.client.files.beside import read_beside
 from geocov.client.files.columns import sql_type
 from geocov.client.files.crs import find_srid
 from geocov.client.files.layer import COV, COV_CHECK, COV_SOURCE, OWN_COLUMNS, FileLayer, free_name
@@ -21,8 +19,6 @@ RESERVED = (*OWN_COLUMNS[:3], "cov_stamp", "xmin", "xmax", "cmin", "cmax", "ctid
 # Comments by which an export gives a column its old name, and leaves out a key that was made up.
 RENAMED, ROW_NUMBER = "In its file: ", "The feature's number in its file"
 LONGEST_NAME = 63  # bytes
-# A circle of one sd holds this share of the positions.
-ONE_SD = 1 - math.exp(-0.5)
 # Vertices that lie closer together than this, within the range of degrees, are hardly in metres.
 DEGREES_APART = 0.1
 
@@ -40,10 +36,6 @@ def table_name(layer_name: str) -> str:
     """One that SQL takes without quotes."""
     name = re.sub(r"\W+", "_", layer_name.lower()).strip("_") or "layer"
     return f"_{name}"[not name[0].isdigit() :].encode()[: LONGEST_NAME - 4].decode(errors="ignore")
-
-
-def _note(text: str) -> None:
-    print(text, file=sys.stderr)
 
 
 class _Loader:
@@ -101,7 +93,7 @@ class _Loader:
         if crs and (stated is None or "[" not in crs):
             srid = find_srid(self.connection, crs)
             if stated not in (None, srid):
-                _note(f"{layer.name} says that it is in {crs}, so --srid does not apply to it.")
+                note(f"{layer.name} says that it is in {crs}, so --srid does not apply to it.")
             return srid
         if stated is None and in_degrees and spacing and spacing < DEGREES_APART:
             raise UserError(
@@ -109,7 +101,7 @@ class _Loader:
                 "Give --srid 4326 if so, or --srid 0 for a local plane in metres."
             )
         if stated is None:
-            _note(f"{layer.name} has no coordinate system, so its unit is taken for the metre.")
+            note(f"{layer.name} has no coordinate system, so its unit is taken for the metre.")
         elif (
             stated
             and not self.run(
@@ -128,65 +120,6 @@ class _Loader:
             srid=Literal(srid),
         )
 
-    def take_covariance(self) -> int:
-        """Fill `cov`. Returns how many features were edited since it was written, and have none."""
-        if self.layer.beside is not None:
-            names = {"table": self.table, "key": Identifier(self.key)}
-            read_beside(self.connection, self.layer.name, self.layer.beside, **names)
-            query = "SELECT FROM {table} WHERE cov IS NULL AND NOT ST_IsEmpty(geom)"
-            return self.run(query).rowcount
-        own, edited = self.layer.own_columns(), 0
-        if COV_CHECK in own:
-            edited = self.run(
-                "UPDATE {table} SET cov = NULL"
-                " WHERE cov <> '' AND geocov._check_fits(cov_check, geom) IS FALSE"
-            ).rowcount
-        if COV_SOURCE in own:
-            self.run(
-                "UPDATE {table} SET cov_source = NULL"
-                " WHERE cov_source NOT IN (SELECT name FROM geocov.source) OR cov_source = ''"
-            )
-        return edited
-
-    def register(self, accuracy: StatedAccuracy, has_cov: bool) -> None:
-        source, column = accuracy.source, None
-        if accuracy.column:
-            found = self.layer.find(accuracy.column)
-            if not found or sql_type(found) not in ("int2", "int4", "int8", "float4", "float8"):
-                raise UserError(
-                    f'{self.layer.name} has no column of numbers called "{accuracy.column}". '
-                    f"Its columns are: {', '.join(self.columns) or 'none'}."
-                )
-            column = self.columns[found[0].name]
-        if accuracy.sd is not None:
-            source = self._add_source(source or f"sd {accuracy.sd:g} m", accuracy.sd)
-        known: list[Composable] = [SQL("false"), *[SQL("cov::text <> ''")] * has_cov]
-        known += [SQL("{} IS NOT NULL").format(Identifier(column))] if column else []
-        bare = self.run(
-            "SELECT count(*), min({key}) FROM {table} WHERE geom IS NOT NULL"
-            " AND ({known}) IS NOT TRUE AND NOT ST_IsEmpty(geom)",
-            known=SQL(" OR ").join(known),
-        ).fetchall()[0]
-        if bare[0] and not source:
-            raise UserError(
-                f"{self.layer.name} has no accuracy for {bare[0]:,} features, the first being "
-                f"number {bare[1]}. Give {accuracy.flag}: a standard deviation in metres."
-            )
-        self.connection.execute(
-            "SELECT geocov.register_layer(%s, %s, geom_column => 'geom', accuracy_column => %s,"
-            " accuracy_confidence => %s)",
-            [self.table.as_string(), source, column, ONE_SD if column else None],
-        )
-        self.run("ALTER TABLE {table} DROP IF EXISTS cov_check")
-
-    def _add_source(self, name: str, sd: float) -> str:
-        self.connection.execute(
-            "SELECT geocov.add_source(%(name)s, c) FROM geocov.cov_from_sd(%(sd)s) c WHERE NOT"
-            " EXISTS (SELECT FROM geocov.source s WHERE s.name = %(name)s AND s.cov = c)",
-            {"name": name, "sd": sd},
-        )
-        return name
-
 
 def load_layer(
     connection: Connection,
@@ -202,14 +135,9 @@ def load_layer(
         loader = _Loader(connection, layer, scalar(connection, "SELECT parse_ident(%s)", table))
         loader.copy()
         loader.set_srid(srid := loader.choose_srid(srid))
-        has_cov = layer.beside is not None or COV in layer.own_columns()
-        if has_cov and (edited := loader.take_covariance()):
-            _note(
-                f"{edited:,} features of {layer.name} were changed after their covariance was"
-                f" written, and take that of {accuracy.flag}."
-            )
-        if registered := has_cov or accuracy.is_given() or accuracy.required:
-            loader.register(accuracy, has_cov)
+        registration = Registration(connection, layer, loader.table, loader.key, loader.columns)
+        if registered := registration.has_cov or accuracy.is_given() or accuracy.required:
+            registration.register(accuracy)
         loader.run("CREATE INDEX ON {table} USING gist (geom); ANALYZE {table}")
         name = scalar(connection, "SELECT %s::regclass::text", loader.table.as_string())
     return LoadedTable(name, loader.key, loader.columns, srid, registered)

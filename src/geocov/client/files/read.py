@@ -12,6 +12,7 @@ from arro3.core import DataType, Table
 
 from geocov.client.connection import UserError
 from geocov.client.files.layer import FileLayer, beside_path
+from geocov.client.files.origins import read_origins
 
 
 def split_name(name: str) -> tuple[Path, str | None]:
@@ -133,4 +134,5 @@ def read_layer(name: str, encoding: str | None = None) -> FileLayer:
         found.ids, found.id_name = ids, "id"
     if is_shapefile and beside_path(path).exists():
         found.beside = beside_path(path).read_bytes()
+    found.origins = read_origins(path, layer)
     return found

@@ -131,7 +131,7 @@ def open_workspace(arguments: Namespace, inputs: Sequence[LayerInput]) -> Iterat
         raise UserError(f"{twice[0]} is given twice")
     if arguments.output and any(each.written for each in inputs):
         written = [
-            replace(layer, columns=layer.attributes())
+            replace(layer, columns=layer.attributes(), origins=None)
             for layer, given in zip(files, inputs, strict=False)
             if given.written
         ]

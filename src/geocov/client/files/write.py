@@ -15,12 +15,24 @@ from arro3.core import Array, ChunkedArray, DataType, Field, Schema, Table
 
 from geocov.client.connection import UserError
 from geocov.client.files.layer import FileLayer, beside_path, free_name
+from geocov.client.files.origins import SUFFIX, origins_path, write_origins
 from geocov.client.files.read import read_layer
 
 GEOPACKAGE, GEOJSON, SHAPEFILE = "GPKG", "GeoJSON", "ESRI Shapefile"
 DRIVERS = {".gpkg": GEOPACKAGE, ".geojson": GEOJSON, ".json": GEOJSON, ".shp": SHAPEFILE}
 # All that goes with a Shapefile. An index or a .prj of the one that is replaced would mislead.
-SHAPEFILE_PARTS = ".shp", ".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".cov.csv"
+SHAPEFILE_PARTS = (
+    ".shp",
+    ".shx",
+    ".dbf",
+    ".prj",
+    ".cpg",
+    ".qix",
+    ".sbn",
+    ".sbx",
+    ".cov.csv",
+    f".shp{SUFFIX}",
+)
 
 
 def driver_of(path: Path) -> str:
@@ -31,7 +43,7 @@ def driver_of(path: Path) -> str:
 
 def _parts(path: Path) -> list[Path]:
     if path.suffix.lower() not in (".shp", ".dbf", ".shx"):
-        return [path]
+        return [path, origins_path(path)]
     return [path.with_suffix(case) for each in SHAPEFILE_PARTS for case in (each, each.upper())]
 
 
@@ -92,6 +104,8 @@ def _write(layer: FileLayer, path: Path, driver: str) -> None:
     )
     if layer.beside is not None:
         beside_path(path).write_bytes(layer.beside)
+    if layer.origins is not None:
+        write_origins(path, layer.name, layer.origins)
 
 
 def _meaning(value: Any) -> Any:
@@ -143,6 +157,8 @@ def write_layers(layers: Sequence[FileLayer], path: Path, trial: bool = False) -
     advice = "" if driver == GEOPACKAGE else " Write a .gpkg instead."
     try:
         with tempfile.TemporaryDirectory(".geocov", dir=path.absolute().parent) as folder:
+            if trial and driver == GEOPACKAGE:  # it cuts nothing off
+                return []
             for layer, target in zip(layers, paths, strict=True):
                 staged = Path(folder, target.name).with_suffix(target.suffix.lower())
                 with warnings.catch_warnings():

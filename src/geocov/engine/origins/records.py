@@ -158,6 +158,10 @@ def pack(records: Records) -> Iterator[tuple[Floats, Block]]:
         yield box, Block(vertices[i * size : (i + 1) * size], *rest)
 
 
+def as_block(records: Records) -> Block:
+    return Block(records.vertices.tobytes(), *_grouped(records, slice(None)))
+
+
 def _grouped(records: Records, own: slice) -> tuple[bytes, bytes, bytes, list[str]]:
     """The terms, members, signatures and groups of one block."""
     terms = records.terms[own].copy()
