@@ -15,8 +15,8 @@ return call("snap.correlated", geom, joint_cov, method, geographic)
 $$;
 
 CREATE OR REPLACE FUNCTION geocov._snap_layer(
-    run_id bigint, focus_keys text[], OUT value bigint, OUT fault geocov._fault)
+    run_id bigint, focus_keys text[], region geometry, OUT value bigint, OUT fault geocov._fault)
 LANGUAGE plpython3u SET search_path FROM CURRENT AS $$
 @engine@
-return call("snap_layer.propose", run_id, focus_keys)
+return call("snap_layer.propose", run_id, focus_keys, region)
 $$;

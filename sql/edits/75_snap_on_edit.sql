@@ -4,12 +4,12 @@
 -- for each feature, and fusing in between would pull the corner back. So each run that is due is a
 -- row of geocov._waiting_snap, whose trigger is deferred.
 
--- A new feature, or the new vertices of an edited one. NULL if there are none.
+-- A new feature, or the new vertices of an edited one as a multipoint. NULL if there are none.
 CREATE OR REPLACE FUNCTION geocov._placed(geom geometry, old_geom geometry) RETURNS geometry
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN ST_IsEmpty(geom) OR geom = old_geom THEN NULL
     WHEN old_geom IS NULL OR geom IS NULL THEN geom
-    ELSE geocov._unknown_vertices(geom, geocov._match_vertices(geom, NULL, old_geom, '{"(0,0,0)"}')) END;
+    ELSE ST_Multi(geocov._unknown_vertices(geom, geocov._match_vertices(geom, NULL, old_geom, '{"(0,0,0)"}'))) END;
 
 -- The query for a statement's runs, from its transition tables, which list the rows in one order.
 -- Below 20 rows each gets a run that reads only its own surroundings, and can be undone alone. More
@@ -35,27 +35,17 @@ BEGIN
             'old_rows', CASE WHEN has_old_rows THEN 'old_rows' ELSE '(TABLE new_rows LIMIT 0)' END));
 END $$;
 
--- Where to look for joins. Buffering many outlines would cost more than snapping them.
-CREATE OR REPLACE FUNCTION geocov._snap_area(layer geocov.layer, placed geometry[]) RETURNS geometry
-LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
-DECLARE
-    outline geometry := geocov._outline(placed[1]);
-BEGIN
-    IF cardinality(placed) = 1 THEN
-        RETURN ST_Buffer(outline, geocov._snap_reach(layer, outline), 4);
-    END IF;
-    RETURN (
-        SELECT ST_Union(ST_Envelope(ST_Expand((e.part).geom, e.reach)))
-        FROM (SELECT ST_Dump(geom), reach FROM unnest(placed) geom, geocov._snap_reach(layer, geom) reach)
-            e (part, reach));
-END $$;
-
 -- Begins the run for some edited rows. NULL if there is nothing near them to join.
+--
+-- Each join must involve one of the rows. Where they are all new, that says enough: the run needs no
+-- area to test each vertex against, only a rough one to read.
 CREATE OR REPLACE FUNCTION geocov._begin_snap(layer_id integer, srid integer, keys text[], placed geometry[])
 RETURNS bigint LANGUAGE plpgsql SET search_path FROM CURRENT SET DateStyle = ISO AS $$
 DECLARE
     layer geocov.layer := (SELECT l FROM geocov.layer l WHERE l.id = layer_id);
     unfit text;
+    all_new boolean := cardinality(placed) > 1
+        AND NOT EXISTS (SELECT FROM unnest(placed) geom WHERE GeometryType(geom) ~ '^MULTIPOINT');
     area geometry;
     has_turn boolean;
     nearby bigint;
@@ -75,7 +65,7 @@ BEGIN
 
     has_turn := geocov._take_turn(layer.id);
     PERFORM geocov._require_current(layer.layer || layer.reference_layers);
-    area := geocov._snap_area(layer, placed);
+    area := geocov._snap_area(layer, placed, roughly => all_new);
     EXECUTE geocov._format(
         'SELECT count(*) FROM (SELECT FROM {name} WHERE ST_Intersects({geom}, $1) {lock}) r',
         to_jsonb(geocov._layer_sql(layer.layer))
@@ -86,8 +76,8 @@ BEGIN
     END IF;
     run_id := (geocov._snap_layer(
         geocov._start_run('snap_on_edit', layer.layer, layer.snap_tolerance, '{}',
-            layer.reference_layers, area, dry_run => false, lock => false),
-        keys)).value;
+            layer.reference_layers, CASE WHEN NOT all_new THEN area END, dry_run => false, lock => false),
+        keys, area)).value;
     RETURN CASE WHEN has_turn THEN run_id ELSE geocov._unless_locked(run_id, layer, keys, placed) END;
 END $$;
 

@@ -100,46 +100,34 @@ RETURN CASE WHEN cardinality(geom) > 0 THEN (geocov._snap_correlated(
 COMMENT ON FUNCTION geocov.snap_generalized(geometry[], float8[], text) IS
 'Fuses n correlated points, given their 2n x 2n covariance, ordered x1, y1, x2, y2 and so on.';
 
--- A region with a margin around some segments, or NULL if it holds them all with that margin.
-CREATE OR REPLACE FUNCTION geocov._widened(
-    region geometry, x0 float8[], y0 float8[], x1 float8[], y1 float8[], margin float8[])
-RETURNS geometry LANGUAGE sql IMMUTABLE PARALLEL SAFE
-BEGIN ATOMIC
-    SELECT ST_Union(_widened.region, ST_Union(ST_Buffer(s.geom, u.margin, 'endcap=square')))
-    FROM unnest(x0, y0, x1, y1, margin) AS u (x0, y0, x1, y1, margin),
-        ST_SetSRID(ST_MakeLine(ST_Point(u.x0, u.y0), ST_Point(u.x1, u.y1)), ST_SRID(_widened.region))
-            AS s (geom)
-    WHERE NOT ST_Covers(_widened.region, ST_Expand(s.geom, u.margin));
-END;
-
--- How far from an edited geometry, in its coordinates, something that joins it may lie. Without a
--- tolerance this is Rules.reach of engine/snap, for the vaguest of the features near its vertices.
-CREATE OR REPLACE FUNCTION geocov._snap_reach(layer geocov.layer, geom geometry) RETURNS float8
-LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+-- A region with the ground around some segments, which have a margin at each end. NULL if that
+-- ground holds no feature which the region misses.
+CREATE OR REPLACE FUNCTION geocov._widened(layers regclass[], region geometry, srid integer,
+    x0 float8[], y0 float8[], margin0 float8[], x1 float8[], y1 float8[], margin1 float8[])
+RETURNS geometry LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
-    reach float8 := layer.snap_tolerance;
-    variance float8;
-    other regclass;
+    swept geometry;
+    layer regclass;
+    missed boolean;
 BEGIN
-    IF reach IS NULL THEN
-        FOREACH other IN ARRAY layer.layer || layer.reference_layers LOOP
-            EXECUTE geocov._format($sql$
-                SELECT greatest($2, max(c.xx + c.yy + coalesce(s.generalization * $3, 0) ^ 2))
-                FROM (SELECT $1 UNION ALL SELECT (ST_DumpPoints($1)).geom) place (geom),
-                    LATERAL (SELECT t.cov, t.cov_source FROM {name} t
-                        ORDER BY t.{geom} <-> place.geom LIMIT 16) t
-                    LEFT JOIN geocov.source s ON s.name = t.cov_source, unnest(t.cov) c
-                $sql$, to_jsonb(geocov._layer_sql(other)))
-            INTO variance USING geom, variance, geocov._units_per_metre(geom);
-        END LOOP;
-        reach := geocov._ellipse_factor(0.9999) * sqrt(2 * variance);
-    END IF;
-    IF geocov._is_geographic(geom) THEN
-        reach := reach / geocov._metres_per_degree_east(
-            least(greatest(abs(ST_YMin(geom)), abs(ST_YMax(geom))), 89));
-    END IF;
-    -- Doubled, for the other members of a group.
-    RETURN 2 * reach + geocov._overlay_tolerance(geom);
+    region := ST_SetSRID(region, srid);
+    swept := (
+        SELECT ST_Union(ST_ConvexHull(ends))
+        FROM (SELECT ST_Collect(ST_Expand(ST_Point(a, b, srid), r), ST_Expand(ST_Point(c, d, srid), s))
+            FROM unnest(x0, y0, margin0, x1, y1, margin1) u (a, b, r, c, d, s) OFFSET 0) e (ends)
+        WHERE NOT ST_Covers(region, ST_Envelope(ends)));
+    FOREACH layer IN ARRAY layers LOOP
+        EXIT WHEN swept IS NULL;
+        EXECUTE geocov._format($sql$
+            SELECT EXISTS (SELECT FROM {name} t WHERE t.{geom} && $1 AND CASE
+                WHEN ST_SRID(t.{geom}) = ST_SRID($1) AND ST_Perimeter(t.{geom}) + ST_Length(t.{geom}) < 'infinity'
+                THEN ST_Intersects(t.{geom}, $1) AND NOT ST_Intersects(t.{geom}, $2) ELSE true END)
+            $sql$, to_jsonb(geocov._layer_sql(layer))) INTO missed USING swept, region;
+        IF missed THEN
+            RETURN ST_Union(region, swept);
+        END IF;
+    END LOOP;
+    RETURN NULL;
 END $$;
 
 CREATE OR REPLACE FUNCTION geocov.snap_layer(
@@ -151,6 +139,6 @@ RETURNS geocov.run_result LANGUAGE sql
 RETURN geocov._finish_run((geocov._snap_layer(
     geocov._start_run('snap_layer', layer, tolerance, with_layers, hold, area, dry_run,
         scope => scope, suspects => suspects, z_tolerance => z_tolerance, node_held => node_held,
-        node_lines => node_lines, keep_shape => keep_shape), NULL)).value);
+        node_lines => node_lines, keep_shape => keep_shape), NULL, area)).value);
 COMMENT ON FUNCTION geocov.snap_layer IS
 'Joins points, line ends and polygon corners of different features by their accuracy, and nodes line ends onto the lines that they nearly meet. No vertex moves farther than tolerance; when that is NULL, a chi-squared test at 99 % decides. with_layers move too, hold layers stay, only vertices in area take part, and dry_run records the changes without making them. scope is all, between_layers or loose_ends; suspects is join or skip; vertices farther apart in Z than z_tolerance stay apart; node_held lets a held line gain a vertex; node_lines also nodes crossings, a line''s own ends and points beside a line; keep_shape lets unmatched corners follow, so that right angles and straight walls survive.';

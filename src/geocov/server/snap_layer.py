@@ -2,20 +2,29 @@
 
 import numpy as np
 
+from geocov.engine.cov import Bools
 from geocov.engine.draft import Draft, ShapeConflict
 from geocov.engine.snap.layer import snap
 from geocov.engine.snap.rules import TOUCHING, Rules
+from geocov.engine.vectors import blend
 from geocov.server.database import query
 from geocov.server.runs import LayerRun, RunRows
 
+# The least margin around a moved edge, in units of length.
+EDGE_MARGIN = 100 * TOUCHING
 
-def propose(run_id: int, focus_keys: list[str] | None) -> int:
+
+def propose(run_id: int, focus_keys: list[str] | None, region: str | None) -> int:
+    """Snaps the features that meet a region. Each join involves one of the `focus_keys`, if any."""
     run = LayerRun(run_id)
-    region, features = run.area, run.read()
+    features = run.read(region)
     while features.keys:
-        draft, conflicts = _snapped(run, features, focus_keys)
-        # A moved edge may leave the area, and what it meets out there must not be harmed either.
-        region = region and _widened(region, draft)
+        focus = None
+        if focus_keys is not None:
+            focus = np.isin(features.keys, focus_keys) & (features.layer == run.layers[0])
+        draft, conflicts = _snapped(run, features, focus)
+        # A moved edge may leave the region, and what it meets out there must not be harmed either.
+        region = region and _widened(run, region, draft, None if run.area else focus)
         wider = run.read(region) if region else features
         if len(wider.keys) <= len(features.keys):
             run.propose_draft(features, draft)
@@ -26,11 +35,8 @@ def propose(run_id: int, focus_keys: list[str] | None) -> int:
 
 
 def _snapped(
-    run: LayerRun, features: RunRows, focus_keys: list[str] | None
+    run: LayerRun, features: RunRows, focus: Bools | None
 ) -> tuple[Draft, list[ShapeConflict]]:
-    focus = None
-    if focus_keys is not None:
-        focus = np.isin(features.keys, focus_keys) & (features.layer == run.layers[0])
     layer = np.searchsorted(sorted(run.names), features.layer)
     rules = Rules(
         run.tolerance,
@@ -52,18 +58,30 @@ def _snapped(
     return keep_snapped(base, draft, conflicts, rules, run.find_faults)
 
 
-def _widened(region: str, draft: Draft) -> str | None:
-    """The region with the ground that a draft's edges have swept; None if it holds that already."""
-    shapes, changed, shifts = draft.shapes, draft.state.changed, draft.shifts()
+def _widened(run: LayerRun, region: str, draft: Draft, within: Bools | None) -> str | None:
+    """The region with the ground that a draft's edges have swept; None if it misses nothing there.
+
+    Some shapes may be known to stay `within` it.
+    """
+    shapes, space, changed = draft.shapes, draft.space, draft.state.changed
+    if within is not None:
+        changed = changed & ~within[shapes.vertex_shape]
     first = shapes.segments[changed[shapes.segments] | changed[shapes.segments + 1]]
     if not len(first):
         return None
-    start, end = shapes.xy[first], shapes.xy[first + 1]
-    swept = 2 * np.maximum(shifts[first], shifts[first + 1]) + 100 * TOUCHING
-    margin = swept / np.minimum(draft.space.scale(start), draft.space.scale(end)).min(axis=1)
-    columns = (("float8[]", each.tolist()) for each in (*start.T, *end.T, margin))
+    length = space.distance(shapes.xy[first], shapes.xy[first + 1])
+    shifts, columns = draft.shifts(), []
+    for end, other in (first, first + 1), (first + 1, first):
+        # What only touches an end that stays is not concerned, so the ground stops short of that.
+        short = ~changed[end] * 10 * EDGE_MARGIN / np.maximum(length, 20 * EDGE_MARGIN)
+        xy = blend(shapes.xy[end], shapes.xy[other], short)
+        columns += [*xy.T, (2 * shifts[end] + EDGE_MARGIN) / space.scale(xy).min(axis=1)]
     (row,) = query(
-        "SELECT geocov._widened($1, $2, $3, $4, $5, $6) AS region", ("geometry", region), *columns
+        "SELECT geocov._widened($1::oid[], $2, $3, $4, $5, $6, $7, $8, $9) AS region",
+        ("bigint[]", list(run.names)),
+        ("geometry", region),
+        ("integer", shapes.srid),
+        *(("float8[]", each.tolist()) for each in columns),
     )
     wider: str | None = row["region"]
     return wider
