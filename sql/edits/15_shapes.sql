@@ -85,6 +85,11 @@ BEGIN
         SELECT FROM ST_DumpPoints(geom) p WHERE NOT abs(ST_X(p.geom)) + abs(ST_Y(p.geom)) < 1e12);
 END $$;
 
+-- Of a type that can hold arcs, whether or not it does.
+CREATE OR REPLACE FUNCTION geocov._is_curved(geom geometry) RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN GeometryType(geom) ~ 'CURVE|MULTISURFACE' OR ST_HasArc(geom);
+
 CREATE OR REPLACE FUNCTION geocov._outline(geom geometry) RETURNS geometry
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN GeometryType(geom) IN ('POLYGON', 'POLYGONM', 'MULTIPOLYGON', 'MULTIPOLYGONM')

@@ -8,9 +8,11 @@ DECLARE
     xx float8 := greatest(j.a * j.a * cov.xx + 2 * j.a * j.b * cov.xy + j.b * j.b * cov.yy, 0);
     yy float8 := greatest(j.c * j.c * cov.xx + 2 * j.c * j.d * cov.xy + j.d * j.d * cov.yy, 0);
     xy float8 := j.a * j.c * cov.xx + (j.a * j.d + j.b * j.c) * cov.xy + j.b * j.d * cov.yy;
+    mapped geocov.cov;
 BEGIN
     -- Rounding must not leave an ellipse without width indefinite.
-    RETURN (xx, sign(xy) * least(abs(xy), sqrt(xx) * sqrt(yy)) + 0, yy)::geocov.cov;
+    mapped := (xx, sign(xy) * least(abs(xy), sqrt(xx) * sqrt(yy)) + 0, yy);
+    RETURN geocov._noted_like(mapped, cov);
 END $$;
 
 CREATE OR REPLACE FUNCTION geocov._inverse(j geocov._jacobian) RETURNS geocov._jacobian

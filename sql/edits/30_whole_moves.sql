@@ -1,80 +1,6 @@
 -- Recognising a feature that was shifted, turned, mirrored or scaled as a whole: one map
 -- (u, v) = A (x, y) + t takes each old vertex to the new one of the same number. Its covariance
--- is then A C A'. A map counts only if it has fewer parameters than the vertices have coordinates,
--- so that it could have failed. See docs/methods/edits.md.
-
--- The maps that the vertices could prove, simplest first: u = a x + b y + tx, v = c x + d y + ty.
-CREATE OR REPLACE FUNCTION geocov._fitted_maps(
-    before point[], after point[], old_axes point, new_axes point
-) RETURNS TABLE (a float8, b float8, c float8, d float8, tx float8, ty float8, is_shift boolean)
-LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT
-SET plan_cache_mode = force_generic_plan AS $$
-DECLARE
-    s record;  -- means and centred sums of products, over the distinct vertices
-    lengths point[];
-    k0 point;
-    k1 point;
-    mirror integer;
-    spread float8;
-    p float8;
-    q float8;
-    det float8;
-    -- In coordinates: what the arithmetic of an exact map may leave.
-    exact float8 := 1e-8 * (1 + (after[1] <-> point(0, 0)));
-BEGIN
-    SELECT count(*) AS n, count(*) FILTER (WHERE (x, y) = (u, v)) AS unmoved,
-        avg(x) AS x, avg(y) AS y, avg(u) AS u, avg(v) AS v,
-        percentile_disc(0.5) WITHIN GROUP (ORDER BY u - x) AS dx,
-        percentile_disc(0.5) WITHIN GROUP (ORDER BY v - y) AS dy,
-        regr_sxx(x, x) AS xx, regr_sxx(y, y) AS yy, regr_sxy(x, y) AS xy,
-        regr_sxy(x, u) AS xu, regr_sxy(y, u) AS yu, regr_sxy(x, v) AS xv, regr_sxy(y, v) AS yv
-    INTO s
-    FROM (SELECT DISTINCT old[0], old[1], new[0], new[1] FROM unnest(before, after) p (old, new))
-        pairs (x, y, u, v);
-    IF s.n < 2 OR s.unmoved > 2 OR s.xx + s.yy = 0 THEN
-        RETURN;
-    END IF;
-
-    is_shift := true;
-    a := 1; b := 0; c := 0; d := 1; tx := s.dx; ty := s.dy;
-    IF s.unmoved = 0 THEN
-        RETURN NEXT;
-    END IF;
-    is_shift := false;
-
-    -- A similarity, in lengths; on longitude/latitude also in degrees, as ST_Rotate turns those.
-    FOREACH lengths SLICE 1 IN ARRAY ARRAY[[old_axes, new_axes], [point(1, 1), point(1, 1)]] LOOP
-        k0 := lengths[1];
-        k1 := lengths[2];
-        spread := k0[0] ^ 2 * s.xx + k0[1] ^ 2 * s.yy;
-        FOREACH mirror IN ARRAY '{1, -1}'::integer[] LOOP
-            CONTINUE WHEN mirror = 1 AND s.unmoved = 2;
-            p := (k0[0] * k1[0] * s.xu + mirror * k0[1] * k1[1] * s.yv) / spread;
-            q := (k0[0] * k1[1] * s.xv - mirror * k0[1] * k1[0] * s.yu) / spread;
-            a := p * k0[0] / k1[0]; b := -mirror * q * k0[1] / k1[0];
-            c := q * k0[0] / k1[1]; d := mirror * p * k0[1] / k1[1];
-            tx := s.u - a * s.x - b * s.y; ty := s.v - c * s.x - d * s.y;
-            -- Two vertices prove it only by keeping their distance, or the origin.
-            IF s.n >= 3 OR abs((point(p, q) <-> point(0, 0)) - 1) < 1e-7
-                OR s.unmoved = 0 AND abs(tx) + abs(ty) < exact
-            THEN
-                RETURN NEXT;
-            END IF;
-        END LOOP;
-        EXIT WHEN k0 ~= point(1, 1);
-    END LOOP;
-
-    -- Any rectangle maps onto any other, so four vertices prove no more than three.
-    det := s.xx * s.yy - s.xy * s.xy;
-    IF s.unmoved < 2 AND det > 1e-9 * s.xx * s.yy THEN
-        a := (s.xu * s.yy - s.yu * s.xy) / det; b := (s.yu * s.xx - s.xu * s.xy) / det;
-        c := (s.xv * s.yy - s.yv * s.xy) / det; d := (s.yv * s.xx - s.xv * s.xy) / det;
-        tx := s.u - a * s.x - b * s.y; ty := s.v - c * s.x - d * s.y;
-        IF s.n >= 5 OR s.n - s.unmoved >= 3 AND abs(tx) + abs(ty) < exact THEN
-            RETURN NEXT;
-        END IF;
-    END IF;
-END $$;
+-- is then A C A'. See docs/methods/edits.md.
 
 -- For a shift whose result was also renumbered, as by ST_Normalize or ST_ReducePrecision: the version
 -- with its vertices in the order of geom. NULL unless each vertex of either is in the other.
@@ -137,9 +63,9 @@ BEGIN
     END IF;
 
     <<maps>>
-    FOR map IN SELECT * FROM geocov._fitted_maps(before, after, k0, k1) LOOP
-        j := CASE WHEN map.is_shift THEN (1, 0, 0, 1)::geocov._jacobian ELSE (map.a * k1[0] / k0[0],
-            map.b * k1[0] / k0[1], map.c * k1[1] / k0[0], map.d * k1[1] / k0[1])::geocov._jacobian END;
+    FOR map IN SELECT * FROM geocov._fitted_maps(before, after, k0, k1, reach / k1[1]) m WHERE m.is_proof LOOP
+        j := CASE WHEN map.is_shift THEN (1, 0, 0, 1)::geocov._jacobian
+            ELSE geocov._in_lengths(map.a, map.b, map.c, map.d, k0, k1) END;
         -- Rounding is no shift. A collapse is no move, and nor is its inverse.
         CONTINUE WHEN map.is_shift AND point(map.tx * k1[0], map.ty * k1[1]) <-> point(0, 0) <= fine;
         CONTINUE WHEN abs(j.a) + abs(j.b) + abs(j.c) + abs(j.d) > 1e7 OR abs(j.a * j.d - j.b * j.c) < 1e-14;

@@ -123,6 +123,7 @@ RETURN CASE WHEN geocov._may_read_all(ST_ZMin(geocov._window())::integer)
 
 -- The caller's recent versions whose boxes meet `near`. A superuser passes no policy, and needs
 -- the conditions spelled out. An editor can write to the table directly, so entries are checked.
+-- One without a stamp stands for the rows that a bulk DELETE let go.
 CREATE OR REPLACE FUNCTION geocov._old_versions(layer_id integer, near geometry)
 RETURNS TABLE (geom geometry, cov geocov.cov[], stamp bigint, replaced_at timestamptz, deleted boolean)
 LANGUAGE plpgsql STABLE STRICT ROWS 10
@@ -137,6 +138,6 @@ BEGIN
     FROM geocov._old_version v, unnest(coalesce(v.batch, ARRAY[(v.geom, v.cov, v.stamp)::geocov._version])) e
     WHERE (v.box &&& wanted OR v.box IS NULL AND v.geom && wanted) AND v.layer_id = $1
         AND v.editor = current_user AND now() - v.replaced_at <= geocov._memory_span()
-        AND e.geom && wanted AND geocov._stamp_fits(e.stamp, e.geom)
+        AND e.geom && wanted AND geocov._stamp_fits(e.stamp, e.geom) IS NOT FALSE
         AND geocov._fits(e.cov, e.geom) AND geocov._all_sound(e.cov);
 END $$;

@@ -2,7 +2,7 @@
 -- written.
 
 -- Fills gaps in `known` whose vertices lie on a vertex or an edge of other features. Of several that
--- hold a vertex, the first counts. With `fresh`, the gaps that are left take its entries.
+-- hold a vertex, that with the least array counts. With `fresh`, the gaps that are left take its entries.
 CREATE OR REPLACE FUNCTION geocov._match_neighbours(
     geom geometry, known geocov.cov[], others geocov.feature[], fresh geocov.cov[]
 ) RETURNS geocov.cov[] LANGUAGE plpgsql IMMUTABLE SET search_path FROM CURRENT AS $$
@@ -18,10 +18,10 @@ DECLARE
     found_at integer;
     open bytea := '';
 BEGIN
-    IF cardinality(others) = 0 AND known IS NULL THEN
-        RETURN fresh;
-    END IF;
     known := coalesce(known, array_fill(NULL::geocov.cov, ARRAY[length(ours) / 21]));
+    IF cardinality(others) > 1 THEN
+        others := ARRAY(SELECT o FROM unnest(others) o ORDER BY o.cov);
+    END IF;
     FOREACH other IN ARRAY others LOOP
         outlines := array_append(outlines, ST_Force2D(geocov._outline(other.geom)));
         entries := entries || geocov._per_vertex(other.cov, other.geom);
@@ -71,14 +71,61 @@ BEGIN
         FROM geocov.layer own
         JOIN geocov.layer l ON l.id = own.id OR l.layer = ANY (own.reference_layers),
         geocov._rows_near(l, placed) r
-        WHERE own.id = layer_id AND geocov._touches(placed, r.geom, reach)
-        ORDER BY r.cov), fresh => NULL);
+        WHERE own.id = layer_id AND geocov._touches(placed, r.geom, reach)), fresh => NULL);
 END $$;
 
 
+-- A fast path for a coverage from one source: whether the neighbours have nothing but the entry that
+-- all of `fresh` has, and meet geom's vertices only with their own. Pinning its search_path would cost
+-- as much as two plain inserts, so its steps are functions that bind their names.
+CREATE OR REPLACE FUNCTION geocov._is_alike(other geocov.feature, fresh geocov.cov[]) RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN cardinality((other).cov) <= 200 AND geocov._is_uniform((other).cov) AND (other).cov[1] = fresh[1];
+
+CREATE OR REPLACE FUNCTION geocov._with_vertex_if_open(open bytea, ours bytea, start integer, theirs bytea)
+RETURNS bytea LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN CASE position(substr(ours, start, 21) IN theirs) WHEN 0 THEN open || substr(ours, start, 21) ELSE open END;
+
+CREATE OR REPLACE FUNCTION geocov._is_clear_of(open bytea, geom geometry, others geometry) RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN NOT ST_DWithin(others, geocov._multipoint(open, ST_SRID(geom)), geocov._overlay_tolerance(geom));
+
+CREATE OR REPLACE FUNCTION geocov._collected(geoms geometry, geom geometry) RETURNS geometry
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN ST_Collect(geoms, ST_Force2D(geom));
+
+CREATE OR REPLACE FUNCTION geocov._inherits_nothing(geom geometry, others geocov.feature[], fresh geocov.cov[])
+RETURNS boolean LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    ours pg_catalog.bytea;
+    theirs pg_catalog.bytea;
+    open pg_catalog.bytea := '';
+    other geocov.feature;
+    together geom%TYPE;
+BEGIN
+    IF pg_catalog.int4gt(pg_catalog.cardinality(others), 30) THEN
+        RETURN false;
+    END IF;
+    FOREACH other IN ARRAY others LOOP
+        IF geocov._is_alike(other, fresh) IS NOT TRUE THEN
+            RETURN false;
+        END IF;
+        together := geocov._collected(together, other.geom);
+    END LOOP;
+    IF together IS NULL THEN
+        RETURN true;
+    END IF;
+    ours := geocov._vertex_bytes(geom);
+    theirs := geocov._vertex_bytes(together);
+    FOR start IN 1..pg_catalog.length(ours) BY 21 LOOP
+        open := geocov._with_vertex_if_open(open, ours, start, theirs);
+    END LOOP;
+    RETURN geocov._is_clear_of(open, geom, together);
+END $$;
+
 -- The fast path. Planning the search costs more than the rest of an insert, so a layer with inherit
--- has a function that names its table. It gives the rows near a small geometry, in the order of
--- _inherit; or NULL, which leaves the edit to that. Its one plan may date from an empty table.
+-- has a function that names its table. It gives the rows near a small geometry; or NULL, which
+-- leaves the edit to _inherit. Its one plan may date from an empty table.
 CREATE OR REPLACE FUNCTION geocov._write_neighbours_function(layer geocov.layer) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -104,7 +151,7 @@ BEGIN
     FOR other IN
         SELECT t.{geom_column:I}::{postgis}.geometry AS geom, t.cov, t.cov_stamp FROM {layer} t
         WHERE t.{geom_column:I}::{postgis}.geometry OPERATOR({postgis}.&&) near
-        {references} ORDER BY 2
+        {references}
     LOOP
         IF geocov._fits(other.cov, other.geom) AND geocov._stamp_fits(other.cov_stamp, other.geom) IS NOT FALSE
             AND pg_catalog.int4eq({postgis}.ST_SRID(other.geom), {postgis}.ST_SRID($1))

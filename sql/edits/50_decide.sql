@@ -67,32 +67,6 @@ BEGIN
         edit.geom, NULL, previous, geocov._rounding_tolerance(edit.geom, fine, all_moved => true)), NULL) = '{}';
 END $$;
 
--- An array and stamp made for a geometry that is not to be found may be this very feature's, rounded
--- or reprojected on its way here. Starting again from the source would lose that in silence.
-CREATE OR REPLACE FUNCTION geocov._refuse_if_lost(edit geocov._edit) RETURNS void
-LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
-DECLARE
-    fallback geocov.cov := (geocov._from_source(
-        geocov._no_better_than(edit.source, edit.cov, edit.geom, edit.scale), edit.geom, edit.scale))[1];
-BEGIN
-    IF NOT EXISTS (
-        SELECT FROM unnest(edit.cov) c
-        WHERE geocov._largest_variance(c) < 0.9 * geocov._largest_variance(fallback))
-    THEN
-        RETURN;
-    END IF;
-    -- A row of this layer that was pasted somewhere else is a new feature.
-    IF geocov._may_search(edit.layer_id, counter => 'pastes')
-        AND NOT geocov._has_stamp(edit.layer_id, edit.stamp)
-    THEN
-        PERFORM geocov._fail(
-            format('a new row of %s brings the cov and cov_stamp of a geometry that is not to be found',
-                (SELECT l.layer FROM geocov.layer l WHERE l.id = edit.layer_id)),
-            'If cov is right for these vertices and in this SRID''s unit, leave cov_stamp out. '
-            'To take the source''s accuracy, leave both out.');
-    END IF;
-END $$;
-
 -- Decides for an array or a stamp that is not the row's own. kind stays NULL if it says nothing.
 CREATE OR REPLACE FUNCTION geocov._decide_brought(edit geocov._edit) RETURNS geocov._decision
 LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
@@ -127,11 +101,8 @@ BEGIN
             whole := geocov._common_parent(edit.layer_id, edit.geom, (decision.parent).geom);
             decision.parent := CASE WHEN whole.geom IS NULL THEN decision.parent ELSE whole END;
         END IF;
-    ELSIF edit.cov IS NOT NULL THEN
-        IF edit.old_cov IS NULL AND geocov._fits(edit.cov, edit.geom) THEN
-            PERFORM geocov._refuse_if_lost(edit);
-        END IF;
-        decision.parent := (NULL, edit.cov)::geocov.feature;
+    ELSE
+        decision.parent := (NULL, geocov._lost_parent_cov(edit))::geocov.feature;
     END IF;
     RETURN decision;
 END $$;
@@ -153,6 +124,9 @@ BEGIN
     IF edit.source_changed OR ST_SRID(edit.old_geom) <> ST_SRID(edit.geom)
         AND ST_SetSRID(edit.old_geom, ST_SRID(edit.geom)) = previous.geom
     THEN
+        RETURN;
+    ELSIF ST_NPoints(edit.geom) = 1 THEN
+        cov := geocov._lone_point_cov(edit);
         RETURN;
     END IF;
     -- Rounding drops repeated points.
@@ -240,9 +214,8 @@ BEGIN
     decision.previous := previous;
     decision.known := geocov._match_vertices(edit.geom, NULL, previous.geom, previous.cov);
 
-    IF geocov._has_gaps(decision.known) AND cardinality(decision.known) > 1
-        AND (cardinality(decision.known) = ST_NPoints(previous.geom)
-            OR cardinality(decision.known) < ST_NPoints(previous.geom) AND array_remove(decision.known, NULL) = '{}')
+    IF geocov._has_gaps(decision.known) AND (cardinality(decision.known) = ST_NPoints(previous.geom)
+        OR cardinality(decision.known) < ST_NPoints(previous.geom) AND array_remove(decision.known, NULL) = '{}')
     THEN
         moved := geocov._moved_cov(edit, previous);
         IF moved.cov IS NOT NULL THEN

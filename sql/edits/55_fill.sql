@@ -6,7 +6,8 @@
 --   4. with `inherit`, a vertex or an edge of another feature
 --   5. an edge of the previous version or the parent, unless the row has only grown or moved
 --   6. the source; but if the geometry was replaced or moved, and the statement names no new source,
---      no better than the row's worst before, since the vertex may derive from the old ones
+--      no better than the row's worst before, since the vertex may derive from the old ones; and
+--      that enlarged, if the row may have been scaled
 
 -- Whether a geometry was computed from another as a whole, or drawn anew, and not edited by hand:
 -- no vertex stayed; or, of an unchanged number, fewer than half; or, as in smoothing, only the ends.
@@ -21,9 +22,40 @@ BEGIN
         OR ST_HasArc(before) AND NOT ST_HasArc(geom)) IS TRUE;
 END $$;
 
--- Steps 1 to 5.
+-- Step 5. The ends of a polygon's edge that was cut err alike, which adds to its area's variance. Only
+-- the engine can note that in their entries; see docs/methods/propagation.md.
+CREATE OR REPLACE FUNCTION geocov._fill_from_edges(
+    geom geometry, known geocov.cov[], version geocov.feature, fine float8
+) RETURNS geocov.cov[] LANGUAGE plpgsql IMMUTABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    filled geocov.cov[] := geocov._match_edges(geom, known, ARRAY[version], fine);
+    carried geocov.cov[];
+    i integer;
+BEGIN
+    IF ST_Dimension(geom) = 2 AND filled <> known
+        AND geocov._has_gaps(geocov._match_rounded(version.geom, NULL, (geom, '{"(0,0,0)"}')::geocov.feature, fine))
+    THEN
+        carried := geocov._carry(geom, ARRAY[ST_Force2D(version.geom)], version.cov, fine);
+        FOREACH i IN ARRAY array_positions(known, NULL) LOOP
+            filled[i] := CASE WHEN geocov._are_close(filled[i], carried[i], 1e-6) THEN carried[i] ELSE filled[i] END;
+        END LOOP;
+    END IF;
+    RETURN filled;
+END $$;
+
+-- Covariance is not propagated along curves. This is whether an open vertex lies on one.
+CREATE OR REPLACE FUNCTION geocov._has_gap_on_curve(geom geometry, known geocov.cov[], curve geometry, fine float8)
+RETURNS boolean LANGUAGE plpgsql IMMUTABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    reach float8 := fine / (geocov._axis_lengths(geom))[0];
+BEGIN
+    RETURN geocov._is_plain(ST_Points(curve)) AND geocov._touches(geocov._unknown_vertices(geom, known),
+        ST_CurveToLine(curve, greatest(reach / 10, 1e-9 * width(curve::box)), toltype => 1), reach);
+END $$;
+
+-- Steps 1 to 5. The gaps that are left may derive from vertices with the entries of `unseen`.
 CREATE OR REPLACE FUNCTION geocov._fill_from_features(edit geocov._edit, decision geocov._decision,
-    OUT known geocov.cov[], OUT all_moved boolean)
+    OUT known geocov.cov[], OUT all_moved boolean, OUT unseen geocov.cov[])
 LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
     versions geocov.feature[] := '{}';
@@ -31,6 +63,7 @@ DECLARE
     fine float8;
     reach float8;
     none_stayed boolean;
+    merged record;
 BEGIN
     known := geocov._match_vertices(edit.geom, decision.known, (decision.parent).geom, (decision.parent).cov);
     none_stayed := decision.kind = 'moved' OR array_remove(known, NULL) = '{}';
@@ -50,7 +83,9 @@ BEGIN
         END IF;
     END LOOP;
     IF cardinality(versions) > 0 AND geocov._has_gaps(known) THEN
-        known := geocov._match_merged(edit.layer_id, edit.geom, known, (versions[1]).geom, fine);
+        merged := geocov._match_merged(edit.layer_id, edit.geom, known, (versions[1]).geom, fine);
+        known := merged.known;
+        unseen := merged.unseen;
     END IF;
     IF edit.inherit AND geocov._has_gaps(known) AND (edit.geom = edit.old_geom) IS NOT TRUE THEN
         known := geocov._inherit(edit.layer_id, edit.geom, known);
@@ -60,9 +95,36 @@ BEGIN
             cardinality(known) = ST_NPoints(version.geom) AND (geocov._is_larger(edit.geom, version.geom)
                 OR none_stayed AND NOT geocov._is_part(edit.geom, version.geom)))
         THEN
-            known := geocov._match_edges(edit.geom, known, ARRAY[version], fine);
+            known := geocov._fill_from_edges(edit.geom, known, version, fine);
+            IF geocov._is_curved(version.geom) OR geocov._is_curved(edit.geom) THEN
+                unseen := unseen || CASE WHEN geocov._has_gap_on_curve(edit.geom, known, version.geom, fine)
+                    THEN version.cov END;
+            END IF;
         END IF;
     END LOOP;
+END $$;
+
+-- Step 6: the source of vertices that may derive from those of a version. With five distinct
+-- vertices or more, a scale about one of them has been proven or disproved.
+CREATE OR REPLACE FUNCTION geocov._source_after(
+    edit geocov._edit, source geocov.cov, version geocov.feature, all_moved boolean
+) RETURNS geocov.cov LANGUAGE plpgsql IMMUTABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    n integer := ST_NPoints(edit.geom);
+    growth float8;
+BEGIN
+    -- After a new label, a change of scale could be the change of unit over again.
+    IF n = ST_NPoints(version.geom) AND (all_moved OR n <= 5)
+        AND ST_SRID(coalesce(edit.old_geom, edit.geom)) = ST_SRID(edit.geom)
+    THEN
+        growth := geocov._possible_growth(edit.geom, version.geom, geocov._fine_rounding(edit));
+    END IF;
+    IF growth IS NOT NULL THEN
+        version.cov := ARRAY(SELECT geocov._scaled(c, sqrt(growth)) FROM unnest(version.cov) c);
+    ELSIF NOT all_moved THEN
+        RETURN source;
+    END IF;
+    RETURN geocov._no_better_than(source, version.cov, coalesce(version.geom, edit.geom), edit.scale);
 END $$;
 
 CREATE OR REPLACE FUNCTION geocov._fill(edit geocov._edit, decision geocov._decision)
@@ -75,17 +137,21 @@ DECLARE
     was_packed boolean := cardinality(before) = 1
         AND ST_NPoints(coalesce((decision.previous).geom, (decision.parent).geom)) > 1;
     filled record;
+    version geocov.feature;
     fresh geocov.cov[];
     i integer;
 BEGIN
     IF known IS NULL OR geocov._has_gaps(known) THEN
         filled := geocov._fill_from_features(edit, decision);
         known := filled.known;
-        IF geocov._has_gaps(known) AND filled.all_moved AND NOT edit.source_changed THEN
-            source := geocov._no_better_than(
-                source, (decision.previous).cov, (decision.previous).geom, edit.scale);
-            source := geocov._no_better_than(
-                source, (decision.parent).cov, coalesce((decision.parent).geom, edit.geom), edit.scale);
+        IF filled.unseen IS NOT NULL THEN
+            source := geocov._no_better_than(source, filled.unseen, edit.geom, edit.scale);
+        END IF;
+        IF geocov._has_gaps(known) AND NOT edit.source_changed THEN
+            FOREACH version IN ARRAY ARRAY[decision.previous, decision.parent] LOOP
+                CONTINUE WHEN version.cov IS NULL;
+                source := geocov._source_after(edit, source, version, filled.all_moved);
+            END LOOP;
         END IF;
     END IF;
 
@@ -112,40 +178,6 @@ BEGIN
             'Set the row''s cov or cov_source, or register the layer with a source.');
     END IF;
     RETURN geocov._per_vertex(before, edit.geom);
-END $$;
-
-
--- The fast path of the decision `kept`, for the commonest edit: of three or more vertices one was
--- dragged, to beyond `clearance` from the old outline. NULL for any other change. PL/pgSQL
--- compiles each expression anew in each transaction, so this has few.
-CREATE OR REPLACE FUNCTION geocov._cov_after_drag(
-    geom geometry, old_geom geometry, cov geocov.cov[], fresh geocov.cov[], clearance float8
-) RETURNS geocov.cov[] LANGUAGE plpgsql IMMUTABLE STRICT SET search_path FROM CURRENT AS $$
-DECLARE
-    points geometry := ST_Points(geom);
-    ours bytea := ST_AsEWKB(points);
-    theirs bytea := ST_AsEWKB(ST_Points(old_geom));
-    header integer := length(ours) - 21 * cardinality(cov);
-    dragged integer;
-BEGIN
-    -- A multipoint of 2D points has 9 bytes of header, or 13 with an SRID.
-    IF header NOT IN (9, 13) OR length(ours) < 72 OR length(ours) <> length(theirs)
-        OR ST_SRID(geom) <> ST_SRID(old_geom)
-    THEN
-        RETURN NULL;
-    END IF;
-    FOR i IN 1..cardinality(cov) LOOP
-        CONTINUE WHEN substr(ours, header + 21 * i - 20, 21) = substr(theirs, header + 21 * i - 20, 21);
-        IF dragged IS NOT NULL AND NOT (dragged = 1 AND i = cardinality(cov) AND i > 3
-            AND substr(ours, header + 1, 21) = substr(ours, header + 21 * i - 20, 21))
-        THEN
-            RETURN NULL;
-        END IF;
-        dragged := i;
-        cov[i] := fresh[i];
-    END LOOP;
-    RETURN CASE WHEN NOT ST_DWithin(ST_GeometryN(points, dragged), geocov._outline(old_geom), clearance)
-        THEN cov END;
 END $$;
 
 -- Origins are found by place, so they must go where a whole move takes their vertices.

@@ -1,4 +1,4 @@
--- One point cannot prove that it was moved as a whole, so its row gets a covariance that errs large.
+-- One point can seldom prove that it was moved as a whole, so its row gets a covariance that errs large.
 -- Several points that one statement moves by one map do prove it, and get their own back. So does one
 -- point, if a line or a polygon of the same statement has moved with it.
 
@@ -18,14 +18,53 @@ LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN ST_NPoints(before) = 1 AND ST_NPoints(geom) = 1
     AND ST_SRID(before) = ST_SRID(geom) AND NOT before = geom;
 
+CREATE OR REPLACE FUNCTION geocov._place_of(one_point geometry) RETURNS point
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN point(geocov._bounded(ST_XMin(one_point)), geocov._bounded(ST_YMin(one_point)));
+
+-- Up to eight, which a coordinate in the millions still holds.
+CREATE OR REPLACE FUNCTION geocov._decimals(coordinate float8) RETURNS integer
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN min_scale(round(coordinate::numeric, 8));
+
+-- A shift by a round amount leaves the last digits of both coordinates as they were. Three such
+-- digits in each come about by chance once in a million moves.
+CREATE OR REPLACE FUNCTION geocov._is_round_shift(before point, move point) RETURNS boolean
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN greatest(geocov._decimals(move[0]), geocov._decimals(move[1])) + 3
+    <= least(geocov._decimals(before[0]), geocov._decimals(before[1]));
+
+-- The covariance of a point that proves a shift, or a scale about the origin; else NULL.
+CREATE OR REPLACE FUNCTION geocov._lone_point_cov(edit geocov._edit) RETURNS geocov.cov[]
+LANGUAGE plpgsql IMMUTABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    before point := geocov._place_of(edit.old_geom);
+    move point := geocov._place_of(edit.geom) - before;
+    scale float8 := 1 + move[0] / nullif(before[0], 0);
+BEGIN
+    IF NOT geocov._is_moved_point(edit.old_geom, edit.geom) THEN
+        RETURN NULL;
+    ELSIF geocov._is_round_shift(before, move) THEN
+        RETURN edit.old_cov;
+    ELSIF geocov._keeps_odd_direction(before, move) AND abs(scale) BETWEEN 1e-7 AND 1e7 THEN
+        RETURN ARRAY[geocov._mapped(edit.old_cov[1], geocov._in_lengths(
+            scale, 0, 0, scale, geocov._axis_lengths(edit.old_geom), geocov._axis_lengths(edit.geom)))];
+    END IF;
+    RETURN NULL;
+END $$;
+
 -- The fast path for a point that was no worse than its source's circle, and was dragged beyond even
 -- coarse rounding, which is six times a drag's clearance. NULL for any other change.
 CREATE OR REPLACE FUNCTION geocov._cov_after_point_drag(
     layer_id integer, geom geometry, old_geom geometry, cov geocov.cov[], fresh geocov.cov[], clearance float8
 ) RETURNS geocov.cov[] LANGUAGE plpgsql STRICT SET search_path FROM CURRENT AS $$
+DECLARE
+    before point := geocov._place_of(old_geom);
+    move point := geocov._place_of(geom) - before;
 BEGIN
-    IF geocov._is_moved_point(old_geom, geom) AND NOT ST_DWithin(geom, old_geom, 6 * clearance)
+    IF geocov._is_moved_point(old_geom, geom) AND move <-> point(0, 0) > 6 * clearance
         AND geocov._is_circle(fresh[1]) AND geocov._largest_variance(cov[1]) <= (fresh[1]).xx
+        AND NOT (geocov._is_round_shift(before, move) OR geocov._is_parallel(before, move))
     THEN
         PERFORM geocov._note_moved_point(layer_id, only_moved => true);
         RETURN fresh;

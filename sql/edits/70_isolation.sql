@@ -71,21 +71,33 @@ BEGIN
     END;
 END $$;
 
--- Before each statement that writes a layer: says who writes, and clears the last one's notes. One
--- transaction in 128 does the housekeeping; random() would disturb the caller's seeded sequence.
-CREATE OR REPLACE FUNCTION geocov._begin_statement(layer_id integer, written regclass) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET row_security = on AS $$
+CREATE OR REPLACE FUNCTION geocov._clear_notes(layer_id integer) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    own bigint := pg_current_xact_id()::text;
-    root oid := geocov._root_table(written);
-    ignored text := set_config('geocov.filled_' || layer_id, '', true)
-        || set_config('geocov.points_' || layer_id, '', true) || set_config('geocov.deleted', '', true);
+    note text;
+BEGIN
+    FOREACH note IN ARRAY '{filled_, points_, deleted_, merges_, worst_, read_}'::text[] LOOP
+        note := set_config('geocov.' || note || layer_id, '', true);
+    END LOOP;
+END $$;
+
+-- Before each statement that writes a layer: says who writes, or if the transaction has done so,
+-- clears its last statement's notes. One transaction in 128 does the housekeeping; random() would
+-- disturb the caller's seeded sequence. A one-row edit would feel a pinned search_path.
+CREATE OR REPLACE FUNCTION geocov._begin_statement(layer_id integer, written regclass) RETURNS void
+LANGUAGE plpgsql SET row_security = on AS $$
+DECLARE
+    own bigint := pg_catalog.pg_current_xact_id()::pg_catalog.text;
+    root pg_catalog.oid := geocov._root_table(written);
+    ignored pg_catalog.text;
 BEGIN
     IF geocov._may_edit(root) THEN
         INSERT INTO geocov._writer VALUES (own, root) ON CONFLICT DO NOTHING;
-        IF FOUND AND hashint8(own) % 128 = 0 THEN
-            PERFORM geocov._forget_expired();
-        END IF;
+    END IF;
+    IF NOT FOUND THEN
+        ignored := geocov._clear_notes(layer_id);
+    ELSIF pg_catalog.int4eq(pg_catalog.int4mod(pg_catalog.hashint8(own), 128), 0) THEN
+        PERFORM geocov._forget_expired();
     END IF;
 END $$;
 

@@ -146,7 +146,7 @@ BEGIN
             ignored := geocov._begin_statement({id}, TG_RELID);
             {require_current}
         ELSIF pg_catalog.texteq(TG_ARGV[0], 'deleted') THEN
-            IF NOT geocov._needs_no_row('geocov.batch_{id}', OLD.xmax, OLD.cov) THEN
+            IF NOT geocov._is_in_batch('geocov.batch_{id}', OLD.xmax) THEN
                 ignored := geocov._remember({id}, OLD, OLD.{geom_column:I}, deleted => true);
             END IF;
         ELSIF pg_catalog.texteq(TG_ARGV[0], 'set') THEN
@@ -176,8 +176,9 @@ BEGIN
             END IF;
             others := geocov._neighbours_{id}(NEW.{geom_column:I});
             IF others IS NOT NULL THEN
-                NEW.cov := geocov._match_neighbours(
-                    NEW.{geom_column:I}, NULL, others, geocov._from_source(source, NEW.{geom_column:I}, scale));
+                fresh := geocov._from_source(source, NEW.{geom_column:I}, scale);
+                NEW.cov := CASE WHEN geocov._inherits_nothing(NEW.{geom_column:I}, others, fresh) THEN fresh
+                    ELSE geocov._match_neighbours(NEW.{geom_column:I}, NULL, others, fresh) END;
                 NEW.cov_stamp := geocov._stamp(NEW.{geom_column:I}, NEW.cov);
                 ignored := geocov._note_filled({id}, NEW.cov_stamp, NEW.cov);
                 RETURN NEW;

@@ -15,9 +15,9 @@ CREATE OR REPLACE FUNCTION geocov._own_triggers(layer regclass) RETURNS SETOF pg
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     RETURN QUERY
-    SELECT t.* FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid
+    SELECT t.* FROM pg_trigger t
     WHERE t.tgrelid = ANY (ARRAY(SELECT geocov._table_tree(layer)::oid)) AND NOT t.tgisinternal
-        AND p.pronamespace <> 'geocov'::regnamespace;
+        AND (SELECT p.pronamespace FROM pg_proc p WHERE p.oid = t.tgfoid) <> 'geocov'::regnamespace;
 END $$;
 
 -- Those that can change a row: BEFORE (2) INSERT (4) or UPDATE (16), FOR EACH ROW (1).
@@ -93,12 +93,13 @@ BEGIN
             BEFORE UPDATE ON {table} FOR EACH ROW
             WHEN (({is_edit} {or_altered}) AND record_image_ne(ROW({new}), ROW({old})))
             EXECUTE FUNCTION {function}()$$),
-        (true, 'zz_geocov_deleted', true, $$CREATE OR REPLACE TRIGGER {name}
+        -- These two fire first, as a trigger of the table's own may merge what was deleted.
+        (true, '!_geocov_deleted', true, $$CREATE OR REPLACE TRIGGER {name}
             AFTER DELETE ON {table} FOR EACH ROW
-            WHEN (NOT geocov._needs_no_row('geocov.batch_{id}', OLD.xmax, OLD.cov)
+            WHEN (NOT geocov._is_in_batch('geocov.batch_{id}', OLD.xmax)
                 AND geocov._count_deleted({id}, OLD.tableoid, OLD.xmax))
             EXECUTE FUNCTION {function}('deleted')$$),
-        (true, 'zz_geocov_deleted_many', false, $$CREATE OR REPLACE TRIGGER {name}
+        (true, '!_geocov_deleted_many', false, $$CREATE OR REPLACE TRIGGER {name}
             AFTER DELETE ON {table} WHEN (current_setting('geocov.batch_{id}', true) <> '' AND pg_trigger_depth() = 0)
             EXECUTE FUNCTION geocov._after_bulk_delete()$$),
         (geocov._may_hold_points(layer), 'zz_geocov_points', false, $$CREATE OR REPLACE TRIGGER {name}

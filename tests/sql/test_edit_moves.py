@@ -16,6 +16,7 @@ from tests.support.editing import (
     make_layer,
     mapped,
     on_edge,
+    reshape,
     variances,
 )
 
@@ -234,6 +235,17 @@ def test_a_cut_that_is_saved_with_a_drag_keeps_its_edges(db):
     assert variances(db, 1)[:3] == approx([2.23, 0.67, 1])
 
 
+def test_the_area_of_a_piece_allows_for_the_edges_that_were_cut(db):
+    make_layer(db)
+    insert(db, 1, "POLYGON((0 0, 100 0, 100 2, 0 2, 0 0))", 0.01, 0.02, 0.03, 0.04, 0.01)
+    right = db.value("""
+        SELECT (geocov.measure_area(piece, geocov.carry_cov(piece, ARRAY[geom], cov))).sd
+        FROM t, ST_MakeEnvelope(45, 0, 55, 2) piece""")
+    db.run("UPDATE t SET geom = ST_MakeEnvelope(45, 0, 55, 2)")
+    db.run("UPDATE t SET geom = ST_Rotate(geom, 0.7)")
+    assert db.value("SELECT (geocov.measure_area(geom, cov)).sd FROM t") == approx(right)
+
+
 def test_a_split_by_a_client_that_rounds_is_no_shift(db):
     make_layer(db)
     insert(db, 1, "LINESTRING(0.0001 0, 10.0001 5, 20.0001 0, 30.0001 0)", 1, 2, 3, 4)
@@ -253,6 +265,76 @@ def test_a_line_of_the_same_statement_proves_a_lone_points_turn(db, point, right
     insert(db, 2, "LINESTRING(1 1, 11 1, 11 5)")
     db.run(f"UPDATE t SET geom = CASE id WHEN 1 THEN {point} ELSE ST_Rotate(geom, pi() / 2) END")
     assert ellipses(db, 1)[0] == approx(right, abs=1e-9)
+
+
+class TestFewVertices:
+    """The source is better than the row, so whatever passes for a redrawing invents accuracy."""
+
+    LINE = f"LINESTRING({X + 1.234} {Y + 5.678}, {X + 21.357} {Y + 12.468})"
+    LEVEL = f"LINESTRING({X} {Y}, {X + 20} {Y})"
+    RECTANGLE = f"POLYGON(({X} {Y}, {X + 20} {Y}, {X + 20} {Y + 8}, {X} {Y + 8}, {X} {Y}))"
+    TRIANGLE = f"POLYGON(({X} {Y}, {X + 20} {Y + 3}, {X + 7} {Y + 9}, {X} {Y}))"
+    POINT = f"POINT({X + 10.123} {Y + 4.567})"
+    FLAT = (0.25, 0.01, 0.0025)
+    FAR = f"ST_Point({X - 70}, {Y + 31})"
+
+    def moved(self, db, wkt, expression, entry=FLAT):
+        make_layer(db)
+        db.run("SELECT geocov.add_source('rtk', geocov.cov_from_sd(0.01))")
+        statement = "INSERT INTO t (id, geom, cov, cov_source) VALUES (1, %s, %s, 'rtk')"
+        db.run(statement, wkt, array_of([entry]))
+        return move(db, expression)
+
+    @pytest.mark.parametrize(
+        ("wkt", "expression", "scale"),
+        [
+            (LINE, "ST_Scale(geom, 'POINT(3 3)', ST_Centroid(geom))", 3),
+            (LINE, f"ST_Scale(geom, 'POINT(1.5 1.5)', {FAR})", 1.5),
+            (POINT, "ST_Scale(geom, 3, 3)", 3),
+            (POINT, "ST_Scale(geom, 0.3048, 0.3048)", 0.3048),
+            (POINT, "ST_Translate(geom, 12, -7)", 1),
+        ],
+    )
+    def test_what_they_can_prove(self, db, wkt, expression, scale):
+        found = self.moved(db, wkt, expression)
+        assert found == approx(np.tile(self.FLAT, (len(found), 1)) * scale**2, rel=1e-6)
+
+    @pytest.mark.parametrize(
+        ("wkt", "expression", "scale"),
+        [
+            (LINE, f"ST_SnapToGrid(ST_Scale(geom, 'POINT(3 3)', {FAR}), 0.001)", 3),
+            (LINE, f"ST_Scale(geom, 'POINT(0.5 0.5)', {FAR})", 1),
+            (LINE, "ST_Scale(geom, 2, 3)", 3),
+            (LINE, "ST_Scale(geom, 'POINT(2 3)', ST_Centroid(geom))", 3),
+            (LINE, "ST_Scale(geom, 'POINT(3 3)', ST_StartPoint(geom))", 3),
+            (LEVEL, f"ST_Scale(geom, 'POINT(3 3)', {FAR})", 3),
+            (RECTANGLE, f"ST_Scale(geom, 'POINT(2 3)', {FAR})", 3),
+            (RECTANGLE, "ST_Scale(geom, 'POINT(2 3)', ST_StartPoint(ST_Boundary(geom)))", 3),
+            (TRIANGLE, f"ST_Scale(geom, 'POINT(2 3)', {FAR})", 3),
+            ("POINT(100 50)", "ST_Scale(geom, 3, 3)", 3),
+        ],
+    )
+    def test_a_scale_that_may_be_a_redrawing_errs_large(self, db, wkt, expression, scale):
+        found = self.moved(db, wkt, expression, (0.25, 0, 0.25))
+        assert found[1 % len(found)] == approx((0.25 * scale**2, 0, 0.25 * scale**2), rel=1e-3)
+
+    @pytest.mark.parametrize("wkt", [LINE, TRIANGLE, POINT])
+    def test_a_redrawing_is_not_enlarged(self, db, wkt):
+        make_layer(db)
+        insert(db, 1, wkt)
+        n, random = db.value("SELECT ST_NPoints(geom) FROM t"), np.random.default_rng(3)
+        for _ in range(20):
+            xy = [f"{x:.3f} {y:.3f}" for x, y in random.uniform((X, Y), (X + 50, Y + 50), (3, 2))]
+            drawn = {1: f"POINT({xy[0]})", 2: f"LINESTRING({xy[0]}, {xy[1]})"}
+            reshape(db, 1, drawn.get(n, f"POLYGON(({', '.join([*xy, xy[0]])}))"))
+            assert variances(db, 1) == [PHONE] * n
+
+    def test_a_copy_that_is_scaled_errs_large(self, db):
+        self.moved(db, self.TRIANGLE, "geom", (0.25, 0, 0.25))
+        db.run("""INSERT INTO t (id, geom, cov, cov_source, cov_stamp)
+                  SELECT 2, ST_Scale(geom, 'POINT(3 3)', ST_Centroid(geom)), cov, 'rtk', cov_stamp
+                  FROM t""")
+        assert variances(db, 2) == approx([2.25])
 
 
 class TestPoints:
@@ -293,7 +375,7 @@ class TestPoints:
         assert self.stored(db) == approx(mapped(self.FLAT, matrix), rel=1e-6, abs=1e-9)
 
     def test_several_that_go_their_own_ways(self, db):
-        db.run("UPDATE t SET geom = ST_Translate(geom, 3 + id * id, 4)")
+        db.run("UPDATE t SET geom = ST_Translate(geom, 3.1416 + id * id, 4)")
         assert self.stored(db)[:, 0] == approx([PHONE, PHONE, 81])
 
     def test_several_with_a_stated_accuracy(self, db):

@@ -101,6 +101,17 @@ class TestCopyIntoAnotherSrid:
         copy = """INSERT INTO t (id, geom, cov, cov_stamp)
                   SELECT id, ST_Transform(geom, 2263), cov, cov_stamp FROM metres"""
         assert "not to be found" in db.error(copy)
+        db.run("SELECT geocov.add_source('phone', geocov.cov_from_sd(0.01), replace => true)")
+        assert "not to be found" in db.error(f"{copy} WHERE id = 1")
+
+    def test_but_an_update_from_there_errs_large(self, db):
+        db.run("""
+            SELECT geocov.unregister_layer('metres');
+            SELECT geocov.add_source('phone', geocov.cov_from_sd(0.01), replace => true);
+            INSERT INTO t (id, geom) VALUES (1, 'POINT(1000000 200000)');
+            UPDATE t SET (geom, cov, cov_stamp)
+                = (SELECT ST_Transform(geom, 2263), cov, cov_stamp FROM metres WHERE id = 1)""")
+        assert variances(db, 1) == approx([0.09 / FOOT**2], rel=1e-3)
 
 
 def test_a_copy_into_another_srid_of_the_same_table(db):

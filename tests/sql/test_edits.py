@@ -364,3 +364,26 @@ def test_split_across_connections_then_ogr2ogr_append(url, tmp_path):
         paste(db, 2, RIGHT, "cov_stamp")
         assert (variances(db, 2), variances(db, 7)) == ([LOW, 2, 3, HIGH, LOW], [0.25, 0.25])
         assert faults(db) == []
+
+
+class TestCurves:
+    BOW = "CURVEPOLYGON(COMPOUNDCURVE((10 10, 10 0), CIRCULARSTRING(10 0, 15 5, 10 10)))"
+
+    @pytest.fixture(autouse=True)
+    def worse_than_the_source(self, db):
+        make_layer(db)
+        insert(db, 1, self.BOW, 100)
+
+    def test_a_vertex_on_an_arc_errs_large_and_one_beside_it_is_new(self, db):
+        reshape(db, 1, self.BOW.replace("15 5", "14 5"))
+        assert by_vertex(db, 1)[14, 5] == P
+        db.run("UPDATE t SET geom = %s, cov = %s", self.BOW, covs(100))
+        reshape(db, 1, self.BOW.replace("15 5", "13 1, 14 2, 15 5"))
+        assert set(variances(db, 1)) == {100}
+
+    @pytest.mark.parametrize("merged", ["{}", "ST_ForceCurve({})"])
+    def test_merged_into_a_straight_feature(self, db, merged):
+        insert(db, 2, SQUARE, 1)
+        union = merged.format("(SELECT ST_Union(ST_CurveToLine(geom, 4)) FROM t)")
+        db.run(f"UPDATE t SET geom = {union} WHERE id = 2")
+        assert {(x > 10, v) for (x, _), v in by_vertex(db, 2).items()} == {(False, 1), (True, 100)}
