@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from geocov.engine.errors import InputError
 from geocov.engine.progress import no_poll
 from geocov.engine.sheet.collocation import (
     Collocation,
@@ -26,10 +27,10 @@ def simulated(seed, count, own=0.1, sd=0.5):
     return PlaneLinks(as_complex(xy), as_complex(shift), np.zeros(count))
 
 
-def checked(start, shift, count):
+def checked(start, shift, count, stated=0.3):
     """The squared errors at the checks, their variances, and an affine fit's RMS error."""
     order = np.argsort(start[:count])
-    sheet = fit_sheet(PlaneLinks(start[order], shift[order], np.zeros(count)), 0.3).sheet
+    sheet = fit_sheet(PlaneLinks(start[order], shift[order], np.zeros(count)), stated).sheet
     predicted, shared, own = sheet.predict(start[count:])
     design = np.column_stack([np.ones(len(start)), as_xy(start)])
     affine = design[count:] @ np.linalg.lstsq(design[:count], shift[:count], rcond=None)[0]
@@ -40,10 +41,10 @@ def checked(start, shift, count):
     )
 
 
-def splits(shared_data, name, count, seeds):
+def splits(shared_data, name, count, seeds, stated=0.3):
     start, shift = as_links(read_links(shared_data, name))
     orders = (np.random.default_rng(seed).permutation(len(start)) for seed in range(seeds))
-    return [checked(start[order], shift[order], count) for order in orders]
+    return [checked(start[order], shift[order], count, stated) for order in orders]
 
 
 def test_collocation_is_universal_kriging():
@@ -112,6 +113,59 @@ def test_twenty_links_keep_a_region_that_is_bent_otherwise(shared_data):
     assert 0.93 <= np.mean([errors <= CHI2_95 * variance for errors, variance, _ in found]) <= 0.97
 
 
+def held(found):
+    return np.mean([np.mean(errors <= CHI2_95 * variance) for errors, variance, _ in found])
+
+
+@pytest.mark.parametrize("count", [2, 3, 5, 8])
+@pytest.mark.parametrize(("own", "sd"), [(0.5, 0), (0.1, 0.5)])
+def test_ellipses_from_few_links_hold(count, own, sd):
+    maps = (simulated(seed, 100, own, sd)[:2] for seed in range(30))
+    assert held(checked(*each, count, own**2 + sd**2) for each in maps) >= 0.93
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [2, 3, 5, 8, 20])
+@pytest.mark.parametrize(("name", "sd"), [("kastoria", 0.55), ("finland", 0.78), ("norway", 0.72)])
+def test_ellipses_from_few_links_hold_real_checks(shared_data, name, sd, count):
+    """The stated sd is what an affine fit leaves, or in Kastoria the map's whole error."""
+    rate = held(splits(shared_data, name, count, 200, sd**2))
+    print(f"{name}, {count} links: {rate:.1%}")
+    assert rate >= 0.93
+
+
+def test_a_lone_link_that_may_be_right_casts_doubt_around_it_and_a_typing_error_does_not():
+    links = simulated(6, 30, sd=0)
+    sds = []
+    for error in 0, 3, 300:
+        fit = fit_sheet(links._replace(shift=links.shift + error * (np.arange(30) == 4)), 1)
+        assert fit.used[4] == (not error)
+        sds.append(np.add(*fit.sheet.predict(links.start[4:6] + 5)[1:]) ** 0.5)
+    sound, (near, far), mistyped = sds
+    assert near > 3 / CHI2_95**0.5 > 4 * far and mistyped == pytest.approx(sound, rel=0.3)
+
+
+def test_two_links_side_by_side_do_not_vouch_for_the_turn_of_a_map_that_is_far_off():
+    start = np.array([0, 10, 5000j])
+    errors, variance, _ = checked(start, 200 + start * 0.004j, 2)
+    assert errors > 20**2 / 2 and errors < CHI2_95 * variance
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_a_typing_error_among_three_or_four_links_is_set_aside(count):
+    start = np.array([0, 300j, 200, 250 + 280j])[:count]
+    shift = np.array([1.1, 1 + 90j, 0.9, 1 + 0.1j])[:count]
+    fit = fit_sheet(PlaneLinks(start, shift, np.zeros(count)), 0.1)
+    assert np.flatnonzero(~fit.used).tolist() == [1]
+
+
+def test_one_poor_link_adds_its_own_error():
+    sheet = fit_sheet(
+        PlaneLinks(np.zeros(1, complex), np.ones(1, complex), np.full(1, 4.0)), 1
+    ).sheet
+    assert np.add(*sheet.predict(np.array([50j]))[1:]) == pytest.approx(5)
+
+
 def test_links_that_cross_do_not_fold_the_sheet():
     links = simulated(5, 60, own=0, sd=5)
     start, shift = links.start[0] + np.array([0.05, 0.1]), links.shift[0] - np.array([0.2, 0.4])
@@ -134,6 +188,24 @@ def test_links_are_found_across_a_shift_as_large_as_the_spacing():
     assert not len(
         find_links(corners, PlaneLinks(strangers, control * 0, np.zeros(90)), 15, 1, no_poll)[0]
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_on_a_regular_grid_no_cell_is_taken_for_another(seed):
+    rng = np.random.default_rng(seed)
+    grid = (10 * np.arange(12)[:, None] + 10j * np.arange(12)).ravel()
+    corners = grid + as_complex(rng.normal(0, 0.1, (144, 2)))
+    inner = np.flatnonzero(np.abs(as_xy(grid - grid.mean())).max(axis=1) < 40)[::2]
+
+    def are_right(point, shift):
+        control = PlaneLinks(grid[point] + shift, grid[point] * 0, np.zeros(len(point)))
+        found = find_links(corners, control, 15, 0.5, no_poll)
+        return len(found.corner) > 20 and (point[found.control] == found.corner).all()
+
+    assert are_right(inner, 1 + 0.5j)  # as the stated error says
+    assert are_right(np.arange(0, 144, 5), 9 + 3j)  # as the edges say
+    with pytest.raises(InputError, match="more than one place"):
+        are_right(inner, 6 + 4j)
 
 
 @pytest.mark.parametrize(

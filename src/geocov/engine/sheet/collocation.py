@@ -24,6 +24,8 @@ from geocov.engine.tables import firsts, stacked
 Complexes = NDArray[np.complex128]
 
 TRENDS = {1: "shift", 2: "similarity", 3: "affine"}  # by their number of complex terms
+# Links that are this much narrower than long lie on a line, and cannot fix an affine trend.
+LEAST_WIDTH = 0.05
 # Up to this many links are solved as one. Of more, each has a patch of its nearest, and a place
 # blends the patches of the few links that are nearest to it.
 WHOLE, PATCH, BLENDED = 400, 48, 3
@@ -82,6 +84,13 @@ def trend_basis(z: Complexes, around: Complexes, terms: int) -> Complexes:
     centre = around.mean()
     z = (z - centre) / (np.sqrt(squared(around - centre).mean()) or 1.0)
     return np.stack([np.ones_like(z), z, z.conj()][:terms], axis=-1)
+
+
+def possible_trends(start: Complexes, spare: int) -> list[int]:
+    """Those that the links fix, with some links to spare."""
+    narrow, wide = np.linalg.eigvalsh(np.cov(as_xy(start).T, bias=True))
+    most = 3 if narrow > LEAST_WIDTH**2 * wide else 2 if wide > 0 else 1
+    return list(range(1, max(min(most, len(start) - spare), 1) + 1))
 
 
 def _real_times(matrix: Floats, columns: Complexes) -> Complexes:

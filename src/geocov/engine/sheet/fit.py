@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geocov.engine.assess.matching import kd_tree, sample_of
-from geocov.engine.chi2 import approximate_limit, point_limit
+from geocov.engine.chi2 import point_limit
 from geocov.engine.cov import Bools, Floats
 from geocov.engine.errors import InputError
 from geocov.engine.progress import Poll, no_poll
@@ -20,24 +20,26 @@ from geocov.engine.sheet.collocation import (
     ErrorModel,
     PlaneLinks,
     as_xy,
+    possible_trends,
     squared,
     trend_basis,
+)
+from geocov.engine.sheet.few_links import (
+    BLUNDER_CHI2,
+    LEAST_FOR_LOCAL,
+    LEAST_FOR_SCATTER,
+    LEAST_FOR_SIGNAL,
 )
 from geocov.engine.tables import taken
 
 CHI2_95, MEDIAN_CHI2 = point_limit(0.05), point_limit(0.5)
-# Fewer links than these say too little of their scatter, of a signal, and of a local scale.
-LEAST_FOR_SCATTER, LEAST_FOR_SIGNAL, LEAST_FOR_LOCAL = 5, 12, 50
 # A signal must lower the deviance by χ² at these levels: with few links, which it can overfit,
 # and with enough for a local scale.
 SIGNAL_LEVELS = 0.01, 0.05
 # A simpler trend is taken unless it misses left-out links by this much more, in the mean square.
 SIMPLER_TREND = 1.01
-# Links that are this much narrower than long lie on a line, and cannot fix an affine trend.
-LEAST_WIDTH = 0.05
-# Real errors have long tails, so a blunder is one in a million of a normal distribution. Even so,
-# up to this share of the links that are set aside count as the map's own tail.
-BLUNDER, TAIL_SHARE, MAX_ROUNDS = 1e-6, 0.02, 4
+# Blunders count as the map's own tail, up to this share of the links.
+TAIL_SHARE, MAX_ROUNDS = 0.02, 4
 # A local scale comes from so many links, and is drawn towards one as if by so many more.
 LOCAL_LINKS, LOCAL_PRIORS = 12, (1e6, 12.0, 3.0, 0.5, 0.05)
 # The sheet may shrink the ground between two links to this share of the trend's area.
@@ -52,6 +54,7 @@ class Sheet:
     ratio: Floats  # the χ² of each link's miss, over their mean
     prior: float  # the weight of a ratio of one, beside those of the nearest links
     factor: float
+    doubtful: PlaneLinks | None = None  # blunders that may be right
 
     @property
     def model(self) -> ErrorModel:
@@ -65,15 +68,20 @@ class Sheet:
     def predict(self, z: Complexes) -> tuple[Complexes, Floats, Floats]:
         """The displacement of vertices, the variance that they share, and each one's own."""
         shift, shared = self.collocation.predict(z)
-        if self.is_stated:  # the error of the mean shift takes the place of what that removes
-            middle = self.collocation.links.start.mean(keepdims=True)
-            shared = (shared - self.collocation.predict(middle)[1]).clip(0)
+        if self.collocation.count == 1:  # its start's error takes the place of what it removes
+            shared = (shared - self.model.own).clip(0)
+        elif self.is_stated:
+            shared += few_links.unseen_turn(self.collocation, z)
         scale = np.full(len(z), self.factor)
         for first in range(0, len(z) if self.prior < LOCAL_PRIORS[0] else 0, 50_000):
             self.collocation.poll("scaling the errors", first / len(z))
             near = self.collocation.nearest(z[first : first + 50_000], LOCAL_LINKS)[1]
             scale[first : first + 50_000] *= _local_scale(self.ratio[near], self.prior)
-        return shift, scale * shared, scale * self.model.own
+        shared *= scale
+        if self.doubtful is not None and len(self.doubtful.start):
+            to_sound = self.collocation.nearest(z, 1)[0][:, 0]
+            shared += few_links.variance_around(self.doubtful, z, to_sound)
+        return shift, shared, scale * self.model.own
 
 
 class SheetFit(NamedTuple):
@@ -89,7 +97,11 @@ class SheetFit(NamedTuple):
 def fit_sheet(links: PlaneLinks, stated: float, poll: Poll = no_poll) -> SheetFit:
     """`stated` is the variance that the map claims. Links are distinct, and sorted by place."""
     rounding = (1e-13 * np.abs(np.append(links.start, links.shift)).max() + 1e-9) ** 2
-    used, own = _screened(links, rounding)
+    stated = max(stated, rounding)
+    if len(links.start) < LEAST_FOR_SCATTER:
+        used, own = ~few_links.odd_one(links, stated), rounding
+    else:
+        used, own = _screened(links, rounding)
     model = None
     for attempt in range(MAX_ROUNDS):
         if attempt < 2 or len(used) <= likelihood.ONE_BLOCK or model is None:
@@ -99,18 +111,10 @@ def fit_sheet(links: PlaneLinks, stated: float, poll: Poll = no_poll) -> SheetFi
         if (sound == used).all() and (attempt or np.ptp(links.variance) < own):
             break
         used, own = sound, model.own
-    if fit.sheet.is_stated or len(used) >= LEAST_FOR_LOCAL:
-        return fit
-    doubt = few_links.doubt(fit.sheet.model, fit.used)
-    sheet = replace(fit.sheet, factor=doubt * fit.sheet.factor)
+    doubtful = few_links.doubtful_blunders(links.start, fit.miss, fit.used, stated)
+    doubt = few_links.doubt(fit.sheet.model, fit.sheet.factor, fit.used, stated, doubtful)
+    sheet = replace(fit.sheet, factor=doubt * fit.sheet.factor, doubtful=doubtful)
     return fit._replace(sheet=sheet, variance=doubt * fit.variance)
-
-
-def _possible_trends(start: Complexes, spare: int) -> list[int]:
-    """Those that the links fix, with some links to spare."""
-    narrow, wide = np.linalg.eigvalsh(np.cov(as_xy(start).T, bias=True))
-    most = 3 if narrow > LEAST_WIDTH**2 * wide else 2 if wide > 0 else 1
-    return list(range(1, max(min(most, len(start) - spare), 1) + 1))
 
 
 def _screened(links: PlaneLinks, rounding: float) -> tuple[Bools, float]:
@@ -120,9 +124,7 @@ def _screened(links: PlaneLinks, rounding: float) -> tuple[Bools, float]:
     tested again.
     """
     start, shift, count = links.start, links.shift, len(links.start)
-    if count < LEAST_FOR_SCATTER:
-        return np.ones(count, bool), rounding
-    basis = trend_basis(start, start, _possible_trends(start, count // 2 + 1)[-1])
+    basis = trend_basis(start, start, possible_trends(start, count // 2 + 1)[-1])
     # Least median of squares, over trends through a few links each.
     trials = np.random.default_rng(0).integers(count, size=(200, basis.shape[1]))
     trends = (np.linalg.pinv(basis[trials]) @ shift[trials, None])[:, :, 0]
@@ -138,7 +140,7 @@ def _screened(links: PlaneLinks, rounding: float) -> tuple[Bools, float]:
     scale = np.full(count, own)
     if count >= LEAST_FOR_LOCAL:
         scale = np.maximum(scale, np.median(size[near], axis=1) / MEDIAN_CHI2)
-    return size <= point_limit(BLUNDER) * (scale + links.variance), float(own)
+    return size <= BLUNDER_CHI2 * (scale + links.variance), float(own)
 
 
 def _chosen(
@@ -147,8 +149,8 @@ def _chosen(
     """For each trend the likelihood decides on a signal; cross-validation then picks the trend."""
     count = len(links.start)
     if count < LEAST_FOR_SCATTER:
-        return _stated_model(links, max(stated, rounding))
-    found = likelihood.candidates(links, _possible_trends(links.start, 2), own, rounding, poll)
+        return few_links.stated_model(links, stated)[0]
+    found = likelihood.candidates(links, possible_trends(links.start, 2), own, rounding, poll)
     some, scored = np.arange(count)[sample_of(count)], []
     needed = point_limit(SIGNAL_LEVELS[count >= LEAST_FOR_LOCAL])
     for plain, *signals in zip(found[::3], found[1::3], found[2::3], strict=True):
@@ -159,17 +161,6 @@ def _chosen(
         score = np.average(squared(miss), weights=1 / (own + links.variance[some])) + rounding
         scored.append((score * SIMPLER_TREND**model.terms, model))
     return min(scored)[1]
-
-
-def _stated_model(links: PlaneLinks, stated: float) -> ErrorModel:
-    """The simplest trend that leaves no more than the stated error."""
-    for terms in _possible_trends(links.start, 0):
-        model = ErrorModel(terms, False, 1.0, 0.0, stated)
-        miss = links.shift - Collocation(links, model).predict(links.start)[0]
-        chi2, dof = (squared(miss) / (stated + links.variance)).sum(), 2 * (len(miss) - terms)
-        if not dof or chi2 <= approximate_limit(np.array(float(dof))):
-            return model
-    return model._replace(own=stated * chi2 / dof)
 
 
 def _unfolded(links: PlaneLinks, model: ErrorModel, poll: Poll) -> Collocation:
@@ -231,6 +222,8 @@ def _calibrated(links: PlaneLinks, used: Bools, collocation: Collocation) -> She
         rank += bool(collocation.model.shared)  # a signal was fitted to suit these very links
         limit = float(np.interp(rank, np.arange(count) + 1, np.sort(chi2 / scale)))
         if count < LEAST_FOR_LOCAL:  # so few may all be short of the limit
+            # Beyond the worst of them, χ² has the tail of Student's t with 4 degrees of freedom.
+            limit /= few_links.tail_share(len(used), len(used) - count + few_links.SUITED) ** 0.5
             limit = max(limit, mean / 2 * _student(2 * (count - terms), 0.05))
         factor = max(limit, 1e-6) / CHI2_95
     sheet = Sheet(collocation, chi2 / mean, prior, float(factor))
@@ -247,7 +240,7 @@ def _calibrated(links: PlaneLinks, used: Bools, collocation: Collocation) -> She
 def _sound(fit: SheetFit, links: PlaneLinks) -> Bools:
     """The links that are no blunders. A blunder makes its neighbours miss too: the worst goes."""
     collocation, chi2 = fit.sheet.collocation, fit.chi2(links)
-    limit = point_limit(BLUNDER)
+    limit = BLUNDER_CHI2
     if not fit.sheet.is_stated:  # few links leave doubt about the variance, too
         dof = 2 * (collocation.count - collocation.model.terms)
         limit = max(limit, CHI2_95 * _student(dof, 1e-3 / len(chi2)) / _student(dof, 0.05))

@@ -14,19 +14,23 @@ from typing import NamedTuple
 import numpy as np
 
 from geocov.engine.assess.matching import VertexPairs, availability, kd_tree
-from geocov.engine.chi2 import CHI2_99
+from geocov.engine.chi2 import CHI2_99, CHI2_9999
 from geocov.engine.cov import Bools, Floats, Ints
+from geocov.engine.errors import InputError
 from geocov.engine.progress import Poll
 from geocov.engine.sheet.collocation import Complexes, PlaneLinks, as_xy, squared
-from geocov.engine.sheet.fit import LEAST_FOR_SCATTER, fit_sheet
-from geocov.engine.tables import best_of
+from geocov.engine.sheet.few_links import LEAST_FOR_SCATTER
+from geocov.engine.sheet.fit import fit_sheet
+from geocov.engine.tables import best_of, flagged
 
 # Trials are drawn from the so many nearest corners of a sample of the control points.
 SHIFTS, SIMILARITIES, TRIAL_CORNERS, SAMPLE = 500, 1500, 32, 200
 # The best trials are refined, each starting from the likeliest of these sds, in tolerances.
 REFINED, REFINEMENTS, SDS = 64, 5, 0.5 ** np.arange(2, 8)
+KINDS = 4  # of shift, along one tolerance
 # The log odds by which the best trial must beat chance; the best of so many gains 9 by luck.
 SIGNIFICANT = 12.0
+RIVAL_SCORE = 0.75  # a trial with this share of the best score may be as good
 # Without such a trial, up to this many control points are linked to their only plausible corners.
 FEW = 12
 ROUNDS, RIVALS, DENSITY_CORNERS, FITTED_LINKS = 4, 4, 8, 2000
@@ -47,7 +51,7 @@ def find_links(
     search = _Search(corners, control, tolerance, poll)
     if not len(search.reached):
         return FoundLinks(search.reached, search.reached, search.reached > 0)
-    start = search.first_sheet()
+    start = search.first_sheet(stated)
     if start is None:
         return search.plain_links(max(stated, tolerance**2 / CHI2_99))
     (shift, variance), share = start, 0.5
@@ -66,6 +70,26 @@ def find_links(
         if np.array_equal(last[:2], found[:2]):
             break
     return found._replace(control=search.reached[found.control])
+
+
+def _winner(scores: Floats, paired: Bools, offset: Complexes, stated: float) -> int:
+    """The best trial. `paired` and `offset` are (trials, points).
+
+    On a regular grid another may pair as many points with other corners, and then its score
+    differs by noise alone. Only the stated error can decide between those.
+    """
+    best, count = scores.argmax(), paired.sum(axis=1)
+    tied = (count >= count[best] - 1) & (scores > RIVAL_SCORE * scores[best])
+    size = (squared(offset) * paired).sum(axis=1) / count.clip(1)
+    for among in tied, tied & (size <= CHI2_9999 * stated):
+        k = np.where(among, scores, -np.inf).argmax()
+        alike = 2 * (paired[k] & (offset == offset[k])).sum(axis=1) > count[k]
+        if among.any() and alike[among].all():
+            return int(k)
+    raise InputError(
+        "the reference fits the layer in more than one place, as on a regular grid",
+        "Give a tolerance below half the spacing, add control at the grid's edges, or draw links.",
+    )
 
 
 class _Search:
@@ -105,7 +129,7 @@ class _Search:
         slope = (offset[b] - offset[a]) * apart / np.where(apart, z[b] - z[a], 1)
         return np.unique(np.column_stack([offset[a] - slope * z[a], slope]), axis=0)
 
-    def first_sheet(self) -> tuple[Complexes, Floats] | None:
+    def first_sheet(self, stated: float) -> tuple[Complexes, Floats] | None:
         """Each point's shift and variance by the likeliest similarity, if that is not luck."""
         if len(self.xy) < LEAST_FOR_SCATTER:
             return None
@@ -125,7 +149,13 @@ class _Search:
         trials, variances = self._trials(some, basis[some, 1]), (SDS * self.tolerance) ** 2
         offset, shift = partners(trials)
         scores = np.array([score(self._odds(some, offset, shift, each)) for each in variances])
-        best = np.argsort(-scores.max(axis=0))[:REFINED]
+        order = np.argsort(-scores.max(axis=0))
+        # The best of each kind of shift comes first, so that a rival is refined as well.
+        kind = np.unique(
+            (trials[order, 0] * KINDS / (self.tolerance or 1)).round(), return_index=True
+        )[1]
+        best = order[np.argsort(~flagged(len(order), np.sort(kind)[: REFINED // 2]), kind="stable")]
+        best = best[:REFINED]
         offset, shift, variance = offset[best], shift[best], variances[scores.argmax(axis=0)[best]]
         for _ in range(REFINEMENTS):
             odds = self._odds(some, offset, shift, variance[:, None])
@@ -135,10 +165,10 @@ class _Search:
             offset, shift = partners(trials)
             variance = (weight * squared(offset - shift)).sum(axis=1) / 2
             variance /= np.maximum(weight.sum(axis=1) - 2, 1)
-        scores = score(self._odds(some, offset, shift, variance[:, None]))
-        k = scores.argmax()
-        if scores[k] < SIGNIFICANT:
+        odds = self._odds(some, offset, shift, variance[:, None])
+        if (scores := score(odds)).max() < SIGNIFICANT:
             return None
+        k = _winner(scores, odds > 1, offset, stated)
         return basis @ trials[k], np.full(len(z), 2 * variance[k])  # it knows only a similarity
 
     def _pairs(self, shift: Complexes, variance: Floats) -> tuple[Ints, Ints, Floats]:

@@ -22,6 +22,7 @@ from geocov.engine.sheet.collocation import (
     as_complex,
     as_xy,
 )
+from geocov.engine.sheet.few_links import doubtful_blunders
 from geocov.engine.sheet.fit import Sheet
 from geocov.engine.space import Plane, Space
 from geocov.engine.tables import taken
@@ -89,7 +90,8 @@ class PlacedSheet:
         self.links = links_in(self.plane, record.start_xy, self.end_xy, record.variance)
         error_model = ErrorModel(int(terms), bool(smooth), *model)
         collocation = Collocation(taken(self.links, record.used), error_model, poll)
-        self.sheet = Sheet(collocation, record.ratio, prior, factor)
+        doubtful = doubtful_blunders(self.links.start, record.miss, record.used, self.stated)
+        self.sheet = Sheet(collocation, record.ratio, prior, factor, doubtful)
 
     def move(self, xy: Floats) -> Moves:
         z = as_complex(self.plane.forward(xy))
