@@ -235,6 +235,66 @@ def test_a_move_that_would_spoil_a_feature_is_withheld_and_an_invalid_one_moves_
     ]
 
 
+@pytest.mark.parametrize(
+    ("other", "sd", "options"),
+    [
+        (shapely.box(11, 0, 21, 10), 0, ""),  # its edges only come to lie along the house's
+        (shapely.box(10.5, 4, 11.5, 5), 0.01, ""),  # it would be swallowed whole
+        (shapely.LineString([(11, -5), (11, 30)]), 0, ""),
+        (shapely.box(11, 3, 21, 13), 1, ", area => ST_MakeEnvelope(-30, -5, 10.5, 15)"),
+    ],
+)
+def test_a_feature_stops_short_of_one_that_stays(db, other, sd, options):
+    houses = [(shapely.box(x, 0, x + 10, 10).wkt, 1) for x in (-11, 0)]
+    make_layer(db, "t", [*houses, (other.wkt, sd)])
+    make_table(db, "links", ["LINESTRING(-5 5, -3 5)"])
+    assert conflict_kinds(db, sheet(db, f"'links' {options}")) == ["withheld"]
+    first, second, third = geoms(db, "t")
+    assert first.equals(shapely.box(-9, 0, 1, 10)) and second.equals(shapely.box(2, 0, 10, 10))
+    assert third == other and sheet(db, f"'links' {options}").features_changed == 0
+
+
+@pytest.mark.parametrize(("shift", "table"), [(100, "t"), (2, "u")])
+def test_an_overlap_is_listed_if_the_map_is_far_off_or_it_is_with_another_layer(db, shift, table):
+    make_layer(db, "t", [(shapely.box(0, 0, 10, 10).wkt, 1)])
+    make_layer(db, "u", [("POINT(0 50)", 1)])
+    db.run(
+        f"INSERT INTO {table} (id, geom, cov) VALUES (2, %s, ARRAY[geocov.cov_from_sd(0)])",
+        shapely.box(shift + 9, 3, shift + 20, 13).wkt,
+    )
+    make_table(db, "links", [f"LINESTRING(5 5, {5 + shift} 5)"])
+    assert conflict_kinds(db, sheet(db, "'links', with_layers => '{u}'")) == ["overlap"]
+    assert geoms(db, "t")[0].equals(shapely.box(shift, 0, shift + 10, 10))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keep_shape", [False, True])
+def test_real_buildings_do_not_run_into_those_that_stay(db, shared_data, keep_shape):
+    db.load_geojson(shared_data / "layers/eu_buildings/a.geojson", "t")
+    db.run("DELETE FROM t WHERE fid > 400")
+    register(db, "t", 1)
+    db.run("UPDATE t SET cov = ARRAY[geocov.cov_from_sd(0.02)] WHERE fid % 5 = 0")
+    before, rng = geoms(db, "t"), np.random.default_rng(0)
+    start = rng.permutation(shapely.get_coordinates(before))[:60]
+    end = start + rng.normal((1.5, -1), 0.2, start.shape)
+    make_table(db, "links", lines(start, end), db.value("SELECT max(ST_SRID(geom)) FROM t"))
+    kinds = conflict_kinds(db, sheet(db, f"'links', keep_shape => {keep_shape}"))
+    assert "withheld" in kinds and "overlap" not in kinds
+    assert harm(before, geoms(db, "t"), 1, 5) == []
+
+
+def test_a_corner_that_is_a_tiny_arc_goes_to_its_control_point_or_stays_whole(db):
+    house = shapely.box(0, 0, 10, 10).buffer(0.01, 16)
+    make_layer(db, "t", [(house.wkt, 1), ("POINT(10.01 10)", 0)])
+    start = np.array([[0, -0.01], [50, 0], [0, 50], [50, 50], [90, 20], [20, 90]])
+    end = start + np.random.default_rng(0).normal(1, 0.2, start.shape)
+    make_table(db, "links", lines(start, end))
+    assert sheet(db, "'links'").conflicts == 0
+    before, after = (shapely.get_coordinates(each) for each in (house, geoms(db, "t")[0]))
+    linked, held = (before < 1).all(axis=1), (before > 9).all(axis=1)
+    assert np.abs(after[linked] - end[0]).max() < 0.02 and (after[held] == before[held]).all()
+
+
 def test_areas_take_turns_and_old_links_do_not_count_again(db):
     old = OldMap(db)
     whole = db.value("SELECT run_id FROM geocov.rubbersheet_layer('t', 'links')")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from geocov.engine.cov import Floats, major_variance
+from geocov.engine.cov import Bools, Floats, major_variance
 from geocov.engine.draft import Draft
 from geocov.engine.errors import InputError
 from geocov.engine.origins.measurements import Group
@@ -17,11 +17,13 @@ from geocov.engine.sheet.control import Control, MapVertices, sheet_for
 from geocov.engine.sheet.layer import Sheeting
 from geocov.engine.sheet.placed import PlacedSheet, SheetGroup, SheetRecord
 from geocov.engine.sheet.residual_error import ROUND
+from geocov.engine.tables import flagged
 from geocov.server import codec
 from geocov.server.database import poller, query
 from geocov.server.measures import read_bounded
 from geocov.server.origins import stored_group
 from geocov.server.runs import LayerRun, RunRows
+from geocov.server.surroundings import read_around
 
 
 def propose(run_id: int, table: int, has_links: bool) -> int:
@@ -31,8 +33,7 @@ def propose(run_id: int, table: int, has_links: bool) -> int:
     if not features.keys:
         return run_id
     control, keys = _read_control(run, features, int(table), has_links)
-    draft = Draft.of(features.shapes, features.cov, features.space, features.origins)
-    vertices = MapVertices(draft, run.inside(features.shapes.xy))
+    vertices = _vertices(features, run.inside(features.shapes.xy))
     reprojected = partial(_control_in, features.shapes.srid)
     record, free = sheet_for(vertices, control, run.tolerance, run.poll, reprojected)
     if record is None:
@@ -42,6 +43,12 @@ def propose(run_id: int, table: int, has_links: bool) -> int:
         return SheetGroup("sheet", model, run.poll) if run.dry_run else stored_group("sheet", model)
 
     placed = PlacedSheet(record, run.poll)
+    if run.area is not None and free.any():
+        nodes, reached = vertices.nodes, placed.move(vertices.nodes.xy[free]).xy
+        features = read_around(run, features, free[nodes.of_vertex], reached)
+        known, node = nodes.find(features.shapes.xy)
+        vertices = _vertices(features, flagged(len(known), np.flatnonzero(known)[free[node]]))
+        free = vertices.free
     sheeting = Sheeting(vertices, free, placed, control, run.poll)
     draft, conflicts = sheeting.run(
         features.layer, make_group, run.find_faults, run.options.keep_shape
@@ -50,6 +57,11 @@ def propose(run_id: int, table: int, has_links: bool) -> int:
     run.report(features, conflicts)
     _describe(run, placed, [keys[i] for i in control.shape[record.control].tolist()], features)
     return run_id
+
+
+def _vertices(features: RunRows, inside: Bools) -> MapVertices:
+    draft = Draft.of(features.shapes, features.cov, features.space, features.origins)
+    return MapVertices(draft, inside)
 
 
 def _read_control(

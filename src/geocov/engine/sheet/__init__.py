@@ -1,7 +1,8 @@
 """Rubber sheeting: a whole map is improved from a few links, and keeps a true error.
 
 `collocation` predicts displacements under a model, which `likelihood` estimates and `fit` chooses
-and calibrates. `control` gathers the links, for which `linking` searches a reference. `layer` moves
-the features, with `contacts` and `residual_error`; `placed` is what is stored.
+and calibrates, with `few_links`. `control` gathers the links, for which `linking` searches a
+reference. `layer` moves the features, with `contacts`, `intrusions`, `linked` and `residual_error`;
+`placed` is what is stored.
 See docs/methods/rubbersheet.md.
 """

@@ -1,6 +1,7 @@
 """Moves layers by a sheet, in two steps.
 
 1. Every vertex goes where the sheet takes it, and edges gain the vertices that `contacts` asks for.
+   One that would spoil its feature, or take it into another, stays.
 2. Each linked vertex is fused with its control point, unless that would do harm.
 
 With keep_shape, the other vertices of a building then follow. See docs/methods/rubbersheet.md.
@@ -12,15 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from geocov.engine.assess.matching import kd_tree
-from geocov.engine.cov import Bools, Ints, is_exact
+from geocov.engine.cov import Bools, Ints
 from geocov.engine.damage import DamageReview
-from geocov.engine.draft import Cuts, Draft, FindFaults, Nodes, ShapeConflict
+from geocov.engine.draft import NONE, Cuts, Draft, FindFaults, Nodes, ShapeConflict
 from geocov.engine.origins import fuse
+from geocov.engine.origins.fuse import COPY_CHI2
 from geocov.engine.origins.terms import Origins
 from geocov.engine.progress import Poll
 from geocov.engine.sheet.collocation import as_xy
-from geocov.engine.sheet.contacts import EdgeNeighbours, are_passed, find_contacts
+from geocov.engine.sheet.contacts import are_passed, find_contacts
 from geocov.engine.sheet.control import Control, MapVertices
+from geocov.engine.sheet.few_links import BLUNDER_CHI2
+from geocov.engine.sheet.intrusions import intruders, new_intrusions
+from geocov.engine.sheet.linked import LinkedVertices, linked_vertices
 from geocov.engine.sheet.placed import PlacedSheet, plane_scale
 from geocov.engine.sheet.residual_error import MakeGroup, residual_errors
 from geocov.engine.square.corners import MovedFeatures
@@ -31,15 +36,12 @@ from geocov.engine.withhold import Objection, Trial, Validity, withhold
 
 # A vertex with less than this share of the map's stated variance is known to be better than it.
 BETTER = 0.8
-# A link starts at a vertex within this many sd of the sheet, and at so many rounded copies of it.
-AT_LINK_SDS, MAX_COPIES = 0.03, 8
 # The sheet departs from a straight line by no more than this many sd of its signal.
 BEND_SDS = 3
-
-
-class LinkedVertices(NamedTuple):
-    node: Ints
-    link: Ints
+# A vertex that stays may be in the way of the next. What is left after so many rounds is listed.
+MAX_TRIES = 12
+STOPPED = "not moved: its feature would run into one that stays"
+INTRUDES = "it now overlaps or crosses another feature, as only one of them could move here"
 
 
 class _MovedIds(NamedTuple):
@@ -75,34 +77,42 @@ class Sheeting:
 
         sd, bend = np.sqrt(np.minimum(variance, vertices.variance)), placed.sheet.model.shared**0.5
         shapes, space = self.base.shapes, self.base.space
-        contacts = find_contacts(shapes, self.nodes, space, sd, BEND_SDS * bend, poll)
+        self.contacts = find_contacts(shapes, self.nodes, space, sd, BEND_SDS * bend, poll)
+        self._stop(NONE)
+
+    def _stop(self, node: Ints) -> None:
+        """Some nodes stay. So do rounded copies of all that stay, and what is on their edges."""
+        contacts, self.moving[node] = self.contacts, False
+        if self.moving.any() and not self.moving.all():
+            xy, reach = (
+                self.base.space.cartesian(self.nodes.xy),
+                (COPY_CHI2 * self.vertices.variance) ** 0.5,
+            )
+            away = kd_tree(xy[~self.moving]).query(
+                xy[self.moving], distance_upper_bound=reach.max()
+            )[0]
+            self.moving[self.moving] = away > reach[self.moving]
         first, last = self.nodes.of_vertex[[contacts.segment, contacts.segment + 1]]
-        while True:  # what lies on an edge that stays, stays
+        while True:
             bends = self.moving[first] | self.moving[last]
             held = contacts.node[contacts.lies & ~bends]
             if not self.moving[held].any():
                 break
             self.moving[held] = False
-        self.contacts: EdgeNeighbours = taken(contacts, bends)
+        self.contacts = taken(contacts, bends)
 
     def run(
         self, layer: Ints, make_group: MakeGroup, find_faults: FindFaults, keep_shape: bool = False
     ) -> tuple[Draft, list[ShapeConflict]]:
         """`layer` is for each shape. `make_group` stores the model of the moved vertices."""
-        linked, conflicts = self._linked()
+        linked, conflicts = linked_vertices(self.vertices, self.placed, self.control)
+        linked = taken(linked, self.moving[linked.node])
         if not self.moving.any():
             return self.base, conflicts
         estimates = self._origins(make_group, linked)
         unknown = self.base.state._replace(origin_id=np.full(len(self.base.cov), -1))
         base = replace(self.base, origins=estimates.origins, state=unknown)
-        validity = Validity(base, find_faults, may_touch=True)
-
-        def review(trial: Trial) -> tuple[Trial, list[Objection]]:
-            # A feature that is invalid as it is has no place at fault, and moves with the rest.
-            found = (each for each in validity(trial.draft) if each.place is not None)
-            return trial, [_against_cut(trial, each) for each in found]
-
-        smooth, spoilt = withhold(base, self._planned(base, estimates.of_node), review)
+        smooth, spoilt = self._smooth(base, estimates.of_node, layer, find_faults)
         fused, withheld = self._fused(smooth, estimates, linked, layer, find_faults)
         conflicts += spoilt + withheld
         if not keep_shape:
@@ -114,30 +124,46 @@ class Sheeting:
         moved = replace(MovedFeatures.of(self.base, fused, stayed, layer), unmatched=smooth)
         return keep_shape_of(fused, conflicts, moved, None, find_faults, self.poll)
 
-    def _linked(self) -> tuple[LinkedVertices, list[ShapeConflict]]:
-        """The moving vertices at which a link starts, and the links that are set aside."""
-        record, space, xy = self.placed.record, self.base.space, self.nodes.xy
-        tree = kd_tree(space.cartesian(xy))
-        distance, node = tree.query(space.cartesian(record.start_xy), MAX_COPIES)
-        link, rank = np.nonzero(
-            distance <= AT_LINK_SDS * np.sqrt(record.miss_variance)[:, None] + 1e-6
+    def _smooth(
+        self, base: Draft, ids: Ints, layer: Ints, find_faults: FindFaults
+    ) -> tuple[Draft, list[ShapeConflict]]:
+        """The first step. It is planned anew when vertices come to stay, as edges bend to them."""
+        validity, nodes = Validity(base, find_faults, may_touch=True), self.nodes
+        # A vertex can stay only where the error that it states is still true.
+        may_stay = (
+            base.space.distance(nodes.xy, self.moves.xy) ** 2
+            <= BLUNDER_CHI2 * self.vertices.variance
         )
-        linked = LinkedVertices(node[link, rank], link)
-        linked = taken(linked, (record.used & record.sure)[link])
-        linked = taken(linked, best_of(linked.node, np.abs(record.miss[linked.link]), linked.link))
 
-        owner, conflicts = self.base.shapes.vertex_shape[self.nodes.best], []
-        exact = is_exact(self.nodes.cov[linked.node])
-        exact &= (xy[linked.node] != self.placed.end_xy[linked.link]).any(axis=1)
-        for k, link_number in zip(*taken(linked, exact), strict=True):
-            reason = f"not moved to {self.control.name(record.control[link_number])}: it is exact"
-            conflicts.append(ShapeConflict(owner[k], "exact", reason, xy[k]))
-        for k in np.flatnonzero(~record.used).tolist():
-            name, miss = self.control.name(record.control[k]), abs(record.miss[k])
-            line = np.array([record.start_xy[k], self.placed.end_xy[k]])
-            reason = f"{name} is set aside: the other links miss it by {miss:.3g}"
-            conflicts.append(ShapeConflict(owner[node[k, 0]], "blunder", reason, line))
-        return taken(linked, self.moving[linked.node]), conflicts
+        def review(trial: Trial) -> tuple[Trial, list[Objection]]:
+            # A feature that is invalid as it is has no place at fault, and moves with the rest.
+            found = (each for each in validity(trial.draft) if each.place is not None)
+            return trial, [_against_cut(trial, each) for each in found]
+
+        listed: dict[tuple[str, object], ShapeConflict] = {}
+        for tries in range(MAX_TRIES + 1):
+            self.poll("checking the result", tries / MAX_TRIES)
+            draft, spoilt = withhold(base, self._planned(base, ids), review)
+            listed |= {(each.reason, np.asarray(each.place).tobytes()): each for each in spoilt}
+            node = np.where(draft.is_new, -1, nodes.of_vertex[draft.state.base])
+            back = node[~draft.state.changed]
+            back = back[self.moving[back]]
+            found = new_intrusions(base, draft)
+            vertex = intruders(draft, taken(found, layer[found.first] == layer[found.second]))
+            vertex = vertex[np.argsort(node[vertex])]
+            vertex = vertex[may_stay[node[vertex]] & self.moving[node[vertex]]]
+            if tries == MAX_TRIES or not (len(vertex) or np.isin(back, self.contacts.node).any()):
+                break
+            shapes, first = np.unique(draft.shapes.vertex_shape[vertex], return_index=True)
+            for shape, xy in zip(shapes, nodes.xy[node[vertex[first]]], strict=True):
+                listed.setdefault((STOPPED, shape), ShapeConflict(shape, "withheld", STOPPED, xy))
+            self._stop(np.append(back, node[vertex]))
+        first, second, place = taken(found, best_of(numbered(found.pair)[0], *found.xy.T))
+        moved = np.where(draft.changed[first], first, second)
+        left = [
+            ShapeConflict(k, "overlap", INTRUDES, xy) for k, xy in zip(moved, place, strict=True)
+        ]
+        return draft, [*listed.values(), *left]
 
     def _origins(self, make_group: MakeGroup, linked: LinkedVertices) -> _MovedIds:
         placed, record, node = self.placed, self.placed.record, np.flatnonzero(self.moving)
@@ -162,6 +188,7 @@ class Sheeting:
 
     def _planned(self, base: Draft, ids: Ints) -> Trial:
         nodes, contacts, shapes, moving = self.nodes, self.contacts, base.shapes, self.moving
+        ids = np.where(moving, ids, -1)
         xy = np.where(moving[:, None], self.moves.xy, nodes.xy)
         cov = np.where(moving[:, None], base.origins.cov(ids), nodes.cov)
         segments = np.array([contacts.segment, contacts.segment + 1])
@@ -209,7 +236,7 @@ class Sheeting:
         xy = np.where(
             (node.shift == 0).all(axis=1, keepdims=True), end, space.move(end, node.shift)
         )
-        # Copies of a vertex that differ by rounding all go to one place, or none does.
+        # Copies of a vertex that differ by rounding all go, or none does.
         lead = np.unique(link, return_index=True)[1][numbered(link)[0]]
 
         # A foot has the id of the vertex beside it, and a place of its own.
@@ -219,11 +246,11 @@ class Sheeting:
         vertex = np.flatnonzero(cause >= 0)
         away = space.distance(smooth.shapes.xy[vertex], self.moves.xy[linked.node[cause[vertex]]])
         vertex = vertex[away < 1e-8]
+        plan = Nodes(xy + linked.offset, node.cov, vertex, cause[vertex], origin_id=node.origin_id)
         cause = np.where(flagged(len(cause), vertex), lead[cause], -1)
 
         base = smooth.as_base()
-        plan = base.moved(Nodes(xy, node.cov, vertex, cause[vertex], origin_id=node.origin_id))
         fused, conflicts = withhold(
-            base, Trial(plan, cause), DamageReview(base, layer, find_faults, self.poll)
+            base, Trial(base.moved(plan), cause), DamageReview(base, layer, find_faults, self.poll)
         )
         return fused.following(smooth), conflicts
