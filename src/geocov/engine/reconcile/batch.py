@@ -187,7 +187,7 @@ def reconcile_batch(
     batch = _Batch(features, reach, rules, find_faults, poll)
     last, avoided = batch.settle()
     redrawn, mesh, cover = batch.redrawn, last.mesh, last.cover
-    if len(avoided.shape) or len(mesh.knots.row):  # then no mesh holds the whole result
+    if len(avoided.shape) or len(mesh.knots.row) or len(mesh.detail.row):  # then no mesh holds the whole result
         free = np.zeros(len(redrawn.cov), bool)
         after = replace(
             features,

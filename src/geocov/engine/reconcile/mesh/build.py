@@ -8,15 +8,13 @@ from geocov.engine.cov import Bools, Floats, Ints, is_exact, major_variance
 from geocov.engine.linework import distinct_vertices
 from geocov.engine.outlines import SLACK
 from geocov.engine.reconcile.features import Features
-from geocov.engine.reconcile.mesh.columns import Knots, Parts, Points, SegmentObservations, Segments
+from geocov.engine.reconcile.mesh.columns import Detail, Knots, Parts, Points, SegmentObservations, Segments
+from geocov.engine.reconcile.mesh.detail import FINE, thinned
 from geocov.engine.reconcile.mesh.graph import NONE, Mesh
 from geocov.engine.reconcile.mesh.knots import tied
 from geocov.engine.reconcile.rules import JoinRules
 from geocov.engine.shapes import POLYGON, offsets, owners
 from geocov.engine.tables import components, firsts, flagged, members, sorted_order
-
-# An edge shorter than this share of its sd is fine detail.
-FINE = 0.5
 
 
 def turned(start: Ints, pivot: Ints, flipped: Bools) -> Ints:
@@ -83,6 +81,7 @@ def _segments(mesh: Mesh, features: Features, weld: bool) -> Segments:
     shared = np.diff(mesh.visitors.starts) > 1
     may_skip = shared[edges.a] & shared[edges.b] & ~pinned
     fine = mesh.length[edges.lead] < FINE * np.sqrt(variance)
+    fine[mesh.detail.segment] = True
     return Segments(ends, variance, chord_var, held, pinned, settled, may_skip, fine)
 
 
@@ -94,7 +93,7 @@ def build_mesh(
 ) -> Mesh:
     """Without `weld`, equal coordinates in different features stay separate measurements.
 
-    With the rules to `tie` them by, knots are one entry each.
+    With the rules to `tie` them by, knots are one entry each, and fine detail is its chord.
     """
     shapes = features.shapes
     points, point = _points(features, weld, z_tolerance)
@@ -129,6 +128,7 @@ def build_mesh(
         stacked=none,
         observations=SegmentObservations(none, none, np.zeros(0)),
         knots=Knots(none, none, offsets(none)),
+        detail=Detail(none, np.zeros(0), none, none, none),
         point_of=point,
         node_of=np.arange(len(points.xy)),
         xy=points.xy,
@@ -144,7 +144,7 @@ def build_mesh(
         slack=SLACK * float(np.abs(points.xy).max()),
     )
     if tie:
-        mesh = tied(mesh, features, tie)
+        mesh = thinned(tied(mesh, features, tie), tie)
     edges = mesh.edges
     sheet = components(
         len(source), mesh.part[edges.rows], mesh.part[edges.lead[edges.of[edges.rows]]]

@@ -59,6 +59,16 @@ class Knots(NamedTuple):
     start: Ints  # each knot's first, then their count
 
 
+class Detail(NamedTuple):
+    """Input vertices that a segment, their chord, stands for. Sorted by segment and share."""
+
+    segment: Ints
+    share: Floats  # of the chord, at which the vertex faces it
+    point: Ints
+    part: Ints
+    row: Ints
+
+
 class Inserts(NamedTuple):
     """Nodes to put on edges, each edge given by an entry that leads along it."""
 

@@ -14,6 +14,7 @@ from geocov.engine.cov import Bools, Floats, Ints
 from geocov.engine.origins.terms import Origins
 from geocov.engine.outlines import Outlines
 from geocov.engine.reconcile.mesh.columns import (
+    Detail,
     Inserts,
     Knots,
     Parts,
@@ -46,6 +47,7 @@ class Mesh:
     stacked: Ints  # part * parts + part, for polygons of one layer that truly overlap; sorted
     observations: SegmentObservations
     knots: Knots
+    detail: Detail
     point_of: Ints  # for each input vertex
     node_of: Ints  # for each point
     xy: Floats  # for each node
@@ -215,6 +217,15 @@ class Mesh:
             row=self.row[keep],
         )
 
+    def with_entries(self, after: Ints, node: Ints, row: Ints) -> "Mesh":
+        """With new entries on the edges of some that it has, which are given in order."""
+        counts = np.bincount(after, minlength=len(self.node)) + 1
+        nodes, segment, rows = (each.repeat(counts) for each in (self.node, self.segment, self.row))
+        new = after + np.arange(1, len(after) + 1)
+        nodes[new], rows[new] = node, row
+        start = self.start + np.searchsorted(after, self.start)
+        return replace(self, start=start, node=nodes, segment=segment, row=rows)
+
     def inserted(self, inserts: Inserts) -> "Mesh":
         """With nodes put into every path that runs along their edges."""
         edges = self.edges
@@ -231,12 +242,8 @@ class Mesh:
             inserts.loose[which], closest_fraction(*(ends * self.points.scale[node])), np.nan
         )
         return replace(
-            self,
+            self.with_entries(entry, node, np.full(len(node), NONE)),
             observations=appended(self.observations, node, segment, matched),
-            start=self.start + np.searchsorted(entry, self.start),
-            node=np.insert(self.node, entry + 1, node),
-            segment=np.insert(self.segment, entry + 1, segment),
-            row=np.insert(self.row, entry + 1, NONE),
         )
 
     def merged(self, group: Ints) -> "Mesh":

@@ -6,6 +6,7 @@ import numpy as np
 
 from geocov.engine.cov import Bools, Floats, Ints
 from geocov.engine.reconcile.features import Features
+from geocov.engine.reconcile.mesh.detail import detailed
 from geocov.engine.reconcile.mesh.graph import NONE, Mesh, single_layer
 from geocov.engine.reconcile.mesh.knots import untied
 from geocov.engine.reconcile.mesh.shapes import mesh_to_shapes
@@ -62,11 +63,11 @@ def _bulge(mesh: Mesh, entry: Ints) -> Floats:
 
 def redraw(start: Mesh, mesh: Mesh, features: Features, rivals: Rivals, node_held: bool) -> Redrawn:
     """With `node_held`, held features gain the nodes that others have put on them."""
-    mesh, old = untied(_without_idle(mesh)), features.shapes
+    mesh, old = untied(detailed(_without_idle(mesh))), features.shapes
     frozen = mesh.parts.frozen[mesh.part]
     mesh = mesh.keeping((mesh.row != NONE) | flagged(len(mesh.xy), mesh.node[~frozen])[mesh.node])
     # Both ends of a newly shared edge get one covariance, even an end that was shared before.
-    fused, shared = mesh.joined.copy(), mesh.edges.count > 1
+    fused, shared = mesh.joined | (mesh.origin_id != mesh.points.origin_id), mesh.edges.count > 1
     a, b = mesh.edges.a[shared], mesh.edges.b[shared]
     fused[np.append(a[fused[b]], b[fused[a]])] = True
     shapes, entry, row = mesh_to_shapes(mesh, features)
@@ -84,7 +85,8 @@ def redraw(start: Mesh, mesh: Mesh, features: Features, rivals: Rivals, node_hel
     shifts[~own] = _bulge(mesh, entry[~own])
     differs = ~own | (shifts > 0) | (cov != features.cov[row]).any(axis=1)
     changed = flagged(len(old), shapes.vertex_shape[differs])
-    changed[start.feature[~flagged(len(old.xy) + 1, mesh.row)[start.row]]] = True
+    rows = np.append(start.row, start.detail.row)
+    changed[old.vertex_shape[rows[~flagged(len(old.xy) + 1, mesh.row)[rows]]]] = True
     changed &= ~features.frozen & (node_held | ~features.held)
     chosen = np.flatnonzero(changed)
     was = np.where(own, row - old.vertex_start[shapes.vertex_shape], NONE)
