@@ -24,9 +24,6 @@ from geocov.engine.tables import (
 )
 from geocov.engine.vectors import cross, foot, norm, segment_distance, unit
 
-# Coordinates that differ by 64 units in the last place of the largest differ by rounding only.
-SLACK = 2.0**-46
-
 
 class Feet(NamedTuple):
     """For pairs of a place and a segment, the segment's nearest point."""

@@ -13,6 +13,8 @@ from geocov.engine.errors import InputError
 RADIUS = 6378137.0
 FLATTENING = 1 / 298.257223563
 E2 = FLATTENING * (2 - FLATTENING)
+# Coordinates that differ by 64 units in the last place of the largest differ by rounding only.
+SLACK = 2.0**-46
 
 
 def metres_per_degree(latitude: Floats) -> Floats:
@@ -41,6 +43,11 @@ class Space:
     """Short offsets between coordinates, anywhere in a layer however far it reaches."""
 
     geographic: bool = False
+    largest: float = 0.0  # the largest coordinate of the whole, for work on a part of it
+
+    def slack(self, xy: Floats) -> float:
+        """By how much coordinates such as these may differ through rounding alone."""
+        return SLACK * (self.largest or float(np.abs(xy).max()))
 
     def check(self, xy: Floats, name: str) -> None:
         """Refuse coordinates that are not on the globe."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from geocov.engine.boxes import around, overlapping
 from geocov.engine.cov import Bools, Floats, Ints, major_variance
-from geocov.engine.outlines import SLACK, Meetings, Outlines
+from geocov.engine.outlines import Meetings, Outlines
 from geocov.engine.shapes import Shapes
 from geocov.engine.space import Space
 from geocov.engine.tables import flagged, numbered, stacked
@@ -54,8 +54,9 @@ class ShapeChange:
         self.after, self.changed = after, np.searchsorted(self.near, changed)
         self.layer, self.held = before.layer[self.near], before.held[self.near]
         self.is_changed = flagged(len(self.near), self.changed)
-        self.slack = SLACK * float(np.abs(self.shapes.xy).max())
-        self.rounding = 4 * self.slack * float(scale.max())  # the same, as a length
+        self.slack = space.slack(self.shapes.xy)
+        # The same as a length. No degree is longer than one of latitude at a pole.
+        self.rounding = 4 * self.slack * float(space.scale(np.array([0.0, 90]))[1])
         self.reach = np.zeros(len(self.near))
         self.reach[self.changed] = reach + self.rounding
         self._variance = major_variance(before.cov[vertices])

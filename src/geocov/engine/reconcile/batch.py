@@ -147,7 +147,8 @@ class _Batch:
         )
         xy = np.vstack([part.shapes.xy[vertex], corner])
         outlines = Outlines.of(part.shapes, part.space)
-        passing = outlines.near(xy, np.full(len(xy), reach[harm.shape].max())).segment
+        _, passing, _, distance = outlines.near(xy, np.full(len(xy), reach.max()))
+        passing = passing[distance <= reach[outlines.shape[passing]]]
         may_change = ~features.frozen & (~features.held | self.rules.options.node_held)
         again: Bools = at_fault | flagged(count, window[outlines.shape[passing]]) & may_change
         self.tried += again
@@ -163,9 +164,10 @@ def _settled(
     """
     shapes = features.shapes
     sd = np.sqrt(np.maximum.reduceat(major_variance(features.cov), shapes.vertex_start[:-1]))
-    precise = sd < PRECISE * (rules.tolerance or 0)
+    limit = PRECISE * (rules.tolerance or 0)
+    precise = sd < limit
     part = features.take(np.flatnonzero(precise))
-    if precise.all() or (part.held | part.frozen).all() or not part.meshed.any():
+    if features.worst_sd < limit or (part.held | part.frozen).all() or not part.meshed.any():
         return np.zeros_like(precise)
     batch = _Batch(part, reach[precise], rules, find_faults, poll)
     batch.settle()

@@ -1,5 +1,7 @@
 """Where an attempt did harm: `engine.harm`, new holes in a layer, and validity."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from geocov.engine.boxes import overlapping
@@ -15,6 +17,7 @@ from geocov.engine.reconcile.mesh.build import build_mesh
 from geocov.engine.reconcile.mesh.noding import planar, self_contacts
 from geocov.engine.reconcile.report.outcome import Redrawn
 from geocov.engine.shapes import POLYGON
+from geocov.engine.space import Space
 from geocov.engine.tables import appended, flagged, stacked
 from geocov.engine.vectors import left_of, unit
 
@@ -31,7 +34,7 @@ def _holes(features: Features, redrawn: Redrawn, chosen: Ints, poll: Poll) -> tu
     near = stacked(overlapping(was[redrawn.changed[chosen]], np.vstack([was, now])))[1]
     chosen = chosen[flagged(len(chosen), near % len(chosen))]
     new = redrawn.take(chosen)
-    after = Features.of(new.shapes, new.cov)
+    after = replace(Features.of(new.shapes, new.cov), space=Space(False, features.space.largest))
     if not (after.meshed & (new.shapes.path_kind == POLYGON)).any():
         return chosen[:0], new.shapes.xy[:0]
     faces = Faces(planar(build_mesh(after), poll), poll)

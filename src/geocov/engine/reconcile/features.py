@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from geocov.engine.cov import Bools, Floats, Ints
+from geocov.engine.cov import Bools, Floats, Ints, major_variance
 from geocov.engine.origins.terms import Origins
-from geocov.engine.outlines import SLACK
+from geocov.engine.reconcile.sheets import sheets
 from geocov.engine.shapes import POINT, POLYGON, Shapes, owners
 from geocov.engine.space import Space
-from geocov.engine.tables import firsts, flagged
+from geocov.engine.tables import firsts, flagged, members
 from geocov.engine.vectors import cross
 
 
@@ -30,6 +30,8 @@ class Features:
     frozen: Bools  # for each shape: it is left as it is, such as an invalid one
     settled: Bools  # for each shape: it moves over four sd only towards what is held
     withheld: Bools  # for each vertex: it joins nothing
+    sheet: Ints  # for each part: the same for those that the input connects by shared edges
+    worst_sd: float  # of any vertex; like `sheet` and `space`, it is that of the whole run
 
     @classmethod
     def of(
@@ -50,6 +52,8 @@ class Features:
             frozen=zero > 0,
             settled=zero > 0,
             withheld=free,
+            sheet=np.arange(len(shapes.part_kind)),
+            worst_sd=np.nan,
         )
 
     def take(self, chosen: Ints) -> "Features":
@@ -66,7 +70,16 @@ class Features:
             frozen=self.frozen[chosen],
             settled=self.settled[chosen],
             withheld=self.withheld[rows],
+            sheet=self.sheet[members(self.shapes.shape_start, chosen)[1]],
         )
+
+    def as_whole(self) -> "Features":
+        """With what holds for the whole run, unless they are known to be a part of one."""
+        if self.space.largest:
+            return self
+        space = replace(self.space, largest=float(np.abs(self.shapes.xy).max()))
+        worst_sd = float(np.sqrt(major_variance(self.cov).max()))
+        return replace(self, space=space, sheet=sheets(self.shapes), worst_sd=worst_sd)
 
     @cached_property
     def path_part(self) -> Ints:
@@ -91,7 +104,7 @@ class Features:
         ring = shapes.path_kind == POLYGON
         sound = np.where(ring, self.closed & (count > 3), count > 1) & (shapes.path_kind != POINT)
         first = shapes.xy[shapes.path_start[shapes.vertex_path]]
-        away = np.abs(shapes.xy - first).max(axis=1) > 4 * SLACK * np.abs(shapes.xy).max()
+        away = np.abs(shapes.xy - first).max(axis=1) > 4 * self.space.slack(shapes.xy)
         sound &= flagged(len(sound), shapes.vertex_path[away])
         broken = flagged(len(shapes.part_kind), self.path_part[~sound])
         return ~broken[self.path_part]

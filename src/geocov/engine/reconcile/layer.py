@@ -84,7 +84,7 @@ def reconcile_layers(
     shapes = shifted.shapes
     invalid = {k: fault for k, fault in find_faults(shapes).items() if not fault.valid}
     frozen = features.frozen | flagged(len(shapes), np.array(list(invalid), np.int64))
-    features, listed = replace(features, shapes=shapes, frozen=frozen), []
+    features, listed = replace(features, shapes=shapes, frozen=frozen).as_whole(), []
     for k, fault in invalid.items():
         place = shapes.xy[shapes.vertex_start[k]] if fault.place is None else fault.place
         if not features.held[k]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from geocov.engine.cov import Bools, Floats, Ints, is_exact, major_variance
 from geocov.engine.linework import distinct_vertices
-from geocov.engine.outlines import SLACK
 from geocov.engine.reconcile.features import Features
 from geocov.engine.reconcile.mesh.columns import Detail, Knots, Parts, Points, SegmentObservations, Segments
 from geocov.engine.reconcile.mesh.detail import FINE, thinned
@@ -14,7 +13,7 @@ from geocov.engine.reconcile.mesh.graph import NONE, Mesh
 from geocov.engine.reconcile.mesh.knots import tied
 from geocov.engine.reconcile.rules import JoinRules
 from geocov.engine.shapes import POLYGON, offsets, owners
-from geocov.engine.tables import components, firsts, flagged, members, sorted_order
+from geocov.engine.tables import firsts, flagged, members, sorted_order
 
 
 def turned(start: Ints, pivot: Ints, flipped: Bools) -> Ints:
@@ -118,7 +117,7 @@ def build_mesh(
     feature = owners(shapes.shape_start)[source]
     polygon = shapes.part_kind[source] == POLYGON
     frozen = (features.held | features.frozen)[feature]
-    parts = Parts(source, feature, features.layer[feature], polygon, frozen, source)
+    parts = Parts(source, feature, features.layer[feature], polygon, frozen, features.sheet[source])
 
     none, node = np.zeros(0, np.int64), point[row]
     mesh = Mesh(
@@ -141,13 +140,8 @@ def build_mesh(
         segment=np.where(flagged(len(row), start[1:][~closed] - 1), NONE, 0),
         row=row,
         space=features.space,
-        slack=SLACK * float(np.abs(points.xy).max()),
+        slack=features.space.slack(points.xy),
     )
     if tie:
         mesh = thinned(tied(mesh, features, tie), tie)
-    edges = mesh.edges
-    sheet = components(
-        len(source), mesh.part[edges.rows], mesh.part[edges.lead[edges.of[edges.rows]]]
-    )
-    segments = _segments(mesh, features, weld)
-    return replace(mesh, segments=segments, parts=parts._replace(sheet=sheet), segment=edges.of)
+    return replace(mesh, segments=_segments(mesh, features, weld), segment=mesh.edges.of)
