@@ -18,12 +18,14 @@ from geocov.engine.reconcile.match.anchors import find_anchors
 from geocov.engine.reconcile.match.ends import loose_ends
 from geocov.engine.reconcile.match.stretches import find_links
 from geocov.engine.reconcile.mesh.build import build_mesh
+from geocov.engine.reconcile.mesh.detail import detailed
+from geocov.engine.reconcile.mesh.excerpt import Excerpt
 from geocov.engine.reconcile.mesh.knots import untied
 from geocov.engine.reconcile.mesh.shapes import mesh_to_shapes
 from geocov.engine.reconcile.mesh.window import completed, window
 from geocov.engine.reconcile.report.outcome import Redrawn
 from geocov.engine.reconcile.rules import JoinRules
-from geocov.engine.reconcile.stages import attempt, meshed
+from geocov.engine.reconcile.stages import Joining, meshed
 from geocov.engine.reconcile.withhold import withhold
 from tests.support.coverages import is_clean, voronoi
 from tests.support.reconciling import features_of, reconciled, reconciled_features, to_geoms
@@ -73,13 +75,30 @@ class TestMesh:
         assert [len(build_mesh(features, z_tolerance=z).xy) for z in (None, 1, 0.1)] == [2, 3, 4]
 
     @pytest.mark.parametrize(
-        ("sd", "held", "count"), [(1, False, 4), (1, True, 68), (0.1, False, 68)]
+        ("sd", "held", "count"),
+        [(1, False, 4), (1, True, 8), (0.02, False, 8), (0.001, False, 68)],
     )
-    def test_a_corner_rounded_far_within_its_sd_is_one_entry(self, sd, held, count):
+    def test_a_rounded_corner_is_a_knot_a_chord_or_measured_detail(self, sd, held, count):
         features = features_of([box(0, 0, 10, 10).buffer(0.01)], sd, held=held)
         mesh = build_mesh(features, tie=JoinRules(4))
         assert len(mesh.node) == count
-        assert geoms_of(untied(mesh), features) == to_geoms(features.shapes)
+        assert geoms_of(untied(detailed(mesh)), features) == to_geoms(features.shapes)
+
+    def test_detail_that_a_neighbour_skips_is_no_chord(self):
+        bump = [(10, 5), (10.002, 5.001), (10.002, 5.003), (10, 5.004)]
+        left = shapely.Polygon([(0, 0), (10, 0), *bump, (10, 10), (0, 10)])
+        for shared, count in (bump, 2 * 2), (bump[::3], 0):
+            right = shapely.Polygon([(20, 0), (10, 0), *shared, (10, 10), (20, 10)])
+            assert len(build_mesh(features_of([left, right], 0.02), tie=RULES).detail.row) == count
+
+    def test_an_excerpt_has_the_joined_shapes_of_its_features(self):
+        rounded = [box(x, 0, x + 9.5, 9).buffer(0.01) for x in range(0, 60, 10)]
+        features, some = features_of(rounded, [0.02, 1] * 3), np.array([1, 2, 3])
+        mesh = Joining.of(features, JoinRules(2), no_poll).mesh
+        excerpt = Excerpt(mesh, features.shapes, some).of(mesh)
+        assert len(excerpt.xy) < 0.7 * len(mesh.xy)
+        whole = geoms_of(untied(detailed(mesh)), features)
+        assert geoms_of(untied(detailed(excerpt)), features.take(some))[1] == whole[2]
 
     def test_a_window_holds_the_neighbours_and_goes_back_whole(self):
         mesh = build_mesh(features_of([box(x, 0, x + 9.5, 9) for x in range(0, 90, 10)], 1))
@@ -165,6 +184,35 @@ class TestJoin:
         assert after[0].equals(after[1])
         assert shapely.extract_unique_points(after[0]).covers(shapely.extract_unique_points(survey))
 
+    @pytest.mark.parametrize("held", [False, True])
+    def test_a_sketch_takes_the_rounded_corners_of_a_survey(self, held):
+        survey = box(0, 0, 10, 10).buffer(0.01)
+        before = [survey, box(-0.5, -0.6, 10.4, 10.7)]
+        result = reconciled(before, [0.02, 1], 4, [0, 1], [held, False])
+        assert result.geoms[0].equals(result.geoms[1]) and not result.conflicts
+        assert shapely.get_num_coordinates(result.geoms).tolist() == [69, 69]
+        assert result.geoms[1].hausdorff_distance(survey) < (1e-12 if held else 1e-3)
+
+    def test_rounded_corners_go_along_with_their_walls(self):
+        before = [box(x, x, 10 + x, 10 + x).buffer(0.01) for x in (0, 0.004)]
+        result = reconciled(before, 0.02, 4, [0, 1])
+        halfway = box(0.002, 0.002, 10.002, 10.002).buffer(0.01)
+        assert result.geoms[0].equals(result.geoms[1])
+        assert result.geoms[0].hausdorff_distance(halfway) < 0.002
+
+    def test_a_join_that_is_taken_back_leaves_the_input(self):
+        lines = [
+            "LINESTRING(0 0, 40 0)",
+            "LINESTRING(0 .4, 9 .4, 40 .4)",
+            "LINESTRING(20 0, 20 -9)",
+        ]
+        features = features_of(lines, 1)
+        joining = Joining.of(features, RULES, no_poll)
+        assert geoms_of(joining.mesh, features)[0].bounds[1] > 0.1
+        loose = joining.without(np.arange(7), np.arange(0)).mesh
+        assert (geoms_of(loose, features) == geoms_of(joining.touching, features)).all()
+        assert (loose.cov == joining.touching.cov).all()
+
 
 class TestClose:
     def closed(self, geoms, sds=1, tolerance=1):
@@ -230,7 +278,7 @@ class TestWithhold:
     def test_only_the_nearest_join_is_withheld_at_first(self):
         lines = shapely.segmentize(shapely.linestrings([[(0, y), (40, y)] for y in (0, 0.4)]), 4)
         features = features_of(lines, 1)
-        result = attempt(features, RULES, NOWHERE, no_poll)
+        result = Joining.of(features, RULES, no_poll).attempt(np.arange(2), RULES, NOWHERE, no_poll)
         fault = Harm(np.array([0]), np.array([[20.1, 0.2]]), np.array([Kind.SPIKE]))
         for spread, xs in (0, [20]), (1, [16, 20, 24]):
             vertex = withhold(result, fault, np.ones(2), np.array([spread])).vertex

@@ -16,7 +16,6 @@ from geocov.engine.hausdorff import outline_shifts
 from geocov.engine.outlines import Outlines
 from geocov.engine.progress import Poll
 from geocov.engine.reconcile.check import faults
-from geocov.engine.reconcile.close.rings import overlay
 from geocov.engine.reconcile.features import Features
 from geocov.engine.reconcile.report.conflicts import (
     BoundaryConflict,
@@ -27,10 +26,11 @@ from geocov.engine.reconcile.report.conflicts import (
 )
 from geocov.engine.reconcile.report.outcome import Redrawn
 from geocov.engine.reconcile.rules import JoinRules
-from geocov.engine.reconcile.stages import Attempt, attempt, meshed
+from geocov.engine.reconcile.stages import Attempt, Joining, meshed
 from geocov.engine.reconcile.withhold import withhold
 from geocov.engine.shapes import Shapes
 from geocov.engine.tables import appended, components, flagged, members, numbered, stacked, taken
+from geocov.engine.withhold import redrawn as differing
 
 # How far round a fault each attempt withholds the joins, in reaches; at first only single ones.
 # A feature that is still at fault after the last stays as it is.
@@ -61,29 +61,30 @@ class _Batch:
         poll: Poll,
     ) -> None:
         self.features, self.reach, self.rules = features, reach, rules
+        self.joining = Joining.of(features, rules, poll)
         self.find_faults, self.poll = find_faults, poll
         self.redrawn, self.corners = Redrawn.unchanged(features), np.zeros((0, 2))
         self.doubts: list[BoundaryConflict] = []
         # How often each feature was at or beside a fault.
         self.tried = np.zeros(len(reach), np.int64)
 
-    def settle(self) -> tuple[Attempt, Harm]:
-        """Try until no harm is left. Returns the last attempt, and the harm of those before it."""
+    def settle(self) -> Harm:
+        """Try until no harm is left. Returns the harm that was avoided."""
         core, none = np.ones(len(self.reach), bool), np.zeros(0, np.int64)
         avoided = Harm(none, self.corners, none)
         while True:
             window = self._window(core)
             part = self.features.take(window)
-            result = attempt(part, self.rules, self.corners, self.poll)
+            result = self.joining.attempt(window, self.rules, self.corners, self.poll)
             again = self._misfits(result, window, core)
             done = (core & ~again)[window]
-            self._accept(part, result, window, done)
-            harm = self._check(part, window, done)
+            harm = self._check(self._accept(part, result, window, done))
             if len(harm.shape):
-                avoided = appended(avoided, window[harm.shape], harm.place, harm.kind)
+                avoided = appended(avoided, *harm)
+                harm = harm._replace(shape=np.searchsorted(window, harm.shape))
                 again |= self._withhold(part, result, window, harm)
             if not again.any():
-                return result, avoided
+                return avoided
             core = again
 
     def _surroundings(self, boxes: Floats, feature: Ints) -> Floats:
@@ -113,38 +114,42 @@ class _Batch:
         cluster = components(len(both), *stacked(near))
         return flagged(len(core), both[flagged(len(both), cluster[spilled[both]])[cluster]])
 
-    def _accept(self, part: Features, result: Attempt, window: Ints, done: Bools) -> None:
+    def _accept(self, part: Features, result: Attempt, window: Ints, done: Bools) -> Bools:
+        """Returns the features to check: those that were at fault, or are now drawn otherwise."""
         inner, anew = np.flatnonzero(done), set(window[done].tolist())
-        self.redrawn = self.redrawn.replaced(window[inner], result.redrawn.take(inner))
+        was, now = self.redrawn.shapes.take(window[inner])[0], result.redrawn.take(inner)
+        due = window[inner][differing(was, now.shapes) | (self.tried[window[inner]] > 0)]
+        self.redrawn = self.redrawn.replaced(window[inner], now)
         doubts = list(ambiguous(part, result.rivals))
         if self.rules.tolerance is not None:
             doubts += suspects(result.mesh)
         doubts = [each.renumbered(window) for each in doubts]
         self.doubts = [each for each in self.doubts if anew.isdisjoint(each.features)]
         self.doubts += [each for each in doubts if not anew.isdisjoint(each.features)]
+        return flagged(len(self.reach), due)
 
-    def _check(self, part: Features, window: Ints, done: Bools) -> Harm:
-        """The harm in and beside some features of a window, whose rim cannot be judged."""
-        reach = self.reach[window]
+    def _check(self, due: Bools) -> Harm:
+        """The harm in and beside some features. The rim of their window cannot be judged."""
+        window = self._window(due)
+        if not len(window):
+            return Harm(window, np.zeros((0, 2)), window)
+        part, reach, due = self.features.take(window), self.reach[window], due[window]
         harm = faults(part, self.redrawn.take(window), reach, self.find_faults, self.poll)
         outlines = Outlines.of(part.shapes, part.space)
-        beside = outlines[done[outlines.shape]].near(harm.place, reach[harm.shape]).place
-        return taken(harm, done[harm.shape] | flagged(len(harm.shape), beside))
+        beside = outlines[due[outlines.shape]].near(harm.place, reach[harm.shape]).place
+        harm = taken(harm, due[harm.shape] | flagged(len(harm.shape), beside))
+        return harm._replace(shape=window[harm.shape])
 
     def _withhold(self, part: Features, result: Attempt, window: Ints, harm: Harm) -> Bools:
         """Returns the features to work again: those at fault, and those that pass its cause."""
-        features, reach, count = self.features, self.reach[window], len(self.reach)
+        features, reach, count = self.joining.features, self.reach[window], len(self.reach)
         at_fault = flagged(count, window[harm.shape])
         spread = np.array(SPREADS).take(self.tried[window[harm.shape]], mode="clip")
         vertex, corner, helpless = withhold(result, harm, reach, spread)
         self.corners = np.vstack([self.corners, corner])
         rows = members(features.shapes.vertex_start, window)[1]
         hopeless = flagged(count, window[helpless]) | at_fault & (self.tried >= len(SPREADS))
-        self.features = replace(
-            features,
-            withheld=features.withheld | flagged(len(features.cov), rows[vertex]),
-            frozen=features.frozen | hopeless,
-        )
+        self.joining = self.joining.without(rows[vertex], np.flatnonzero(hopeless))
         xy = np.vstack([part.shapes.xy[vertex], corner])
         outlines = Outlines.of(part.shapes, part.space)
         _, passing, _, distance = outlines.near(xy, np.full(len(xy), reach.max()))
@@ -187,20 +192,21 @@ def reconcile_batch(
     """`reach` is how far each feature may move."""
     features = replace(features, settled=_settled(features, reach, rules, find_faults, poll))
     batch = _Batch(features, reach, rules, find_faults, poll)
-    last, avoided = batch.settle()
-    redrawn, mesh, cover = batch.redrawn, last.mesh, last.cover
-    if len(avoided.shape) or len(mesh.knots.row) or len(mesh.detail.row):  # then no mesh holds the whole result
-        free = np.zeros(len(redrawn.cov), bool)
-        after = replace(
-            features,
-            shapes=redrawn.shapes,
-            cov=redrawn.cov,
-            origin_id=redrawn.origin_id,
-            outside=free,
-            withheld=free,
+    avoided = batch.settle()
+    redrawn, conflicts = batch.redrawn, batch.doubts
+    if rules.options.keep_shape:
+        from geocov.engine.square.reconciled import keep_reconciled  # imports the survey solver
+
+        redrawn, bent = keep_reconciled(
+            features, redrawn, reach, rules.tolerance, find_faults, poll
         )
-        _, mesh, cover = meshed(after, rules, poll)
-    elif cover is None and mesh.parts.polygon.any():
-        cover = overlay(mesh, last.start, rules, poll)
-    conflicts = left_apart(mesh, cover, rules, poll) + batch.doubts
+        conflicts += bent
+    after = replace(
+        features,
+        shapes=redrawn.shapes,
+        cov=redrawn.cov,
+        origin_id=redrawn.origin_id,
+        outside=np.zeros(len(redrawn.cov), bool),
+    )
+    conflicts += left_apart(*meshed(after, rules, poll)[1:], rules, poll)
     return redrawn, conflicts + list(avoided_harm(features.space, avoided, reach))

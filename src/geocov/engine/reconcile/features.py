@@ -29,7 +29,6 @@ class Features:
     outside: Bools  # for each vertex: it is beyond the area of the work
     frozen: Bools  # for each shape: it is left as it is, such as an invalid one
     settled: Bools  # for each shape: it moves over four sd only towards what is held
-    withheld: Bools  # for each vertex: it joins nothing
     sheet: Ints  # for each part: the same for those that the input connects by shared edges
     worst_sd: float  # of any vertex; like `sheet` and `space`, it is that of the whole run
 
@@ -51,7 +50,6 @@ class Features:
             outside=free,
             frozen=zero > 0,
             settled=zero > 0,
-            withheld=free,
             sheet=np.arange(len(shapes.part_kind)),
             worst_sd=np.nan,
         )
@@ -69,7 +67,6 @@ class Features:
             outside=self.outside[rows],
             frozen=self.frozen[chosen],
             settled=self.settled[chosen],
-            withheld=self.withheld[rows],
             sheet=self.sheet[members(self.shapes.shape_start, chosen)[1]],
         )
 

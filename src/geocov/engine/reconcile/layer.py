@@ -108,13 +108,6 @@ def reconcile_layers(
             part, origins=part.origins.take(part.origin_id), origin_id=np.arange(len(part.cov))
         )
         redrawn, conflicts = reconcile_batch(part, reach[batch], rules, find_faults, poll)
-        if rules.options.keep_shape:
-            from geocov.engine.square.reconciled import keep_reconciled  # imports the survey solver
-
-            redrawn, bent = keep_reconciled(
-                part, redrawn, reach[batch], rules.tolerance, find_faults, poll
-            )
-            conflicts += bent
         changed, redrawn = batch[redrawn.changed], redrawn.take(np.flatnonzero(redrawn.changed))
         xy = shifted.restore(redrawn.shapes.xy, changed[redrawn.shapes.vertex_shape])
         conflicts = [_restored(each.renumbered(batch), shifted) for each in conflicts]

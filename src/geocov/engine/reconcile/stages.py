@@ -1,19 +1,21 @@
-"""One attempt at some features: mesh, match and join, close, and read the changes off."""
+"""The stages in their order: features are meshed and joined once, and finished in attempts."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from geocov.engine.cov import Floats
+from geocov.engine.cov import Bools, Floats, Ints
 from geocov.engine.outlines import Outlines
 from geocov.engine.progress import Poll
 from geocov.engine.reconcile.close.cover import Cover
 from geocov.engine.reconcile.close.rings import close, overlay
 from geocov.engine.reconcile.features import Features
 from geocov.engine.reconcile.join.rounds import join_dead_ends, join_paths
+from geocov.engine.reconcile.join.undo import unjoined
 from geocov.engine.reconcile.mesh.build import build_mesh
-from geocov.engine.reconcile.mesh.graph import Mesh
+from geocov.engine.reconcile.mesh.excerpt import Excerpt
+from geocov.engine.reconcile.mesh.graph import NONE, Mesh
 from geocov.engine.reconcile.mesh.noding import node_touches
 from geocov.engine.reconcile.mesh.window import completed, window
 from geocov.engine.reconcile.report.ambiguity import Rivals, find_rivals
@@ -26,9 +28,7 @@ MAX_PASSES = 6
 
 
 class Attempt(NamedTuple):
-    start: Mesh
     mesh: Mesh
-    cover: Cover | None  # of the whole mesh, if it has polygons and that is at hand
     rivals: Rivals
     redrawn: Redrawn
     slivers: Outlines  # the sides of those that each feature has gained or lost
@@ -46,23 +46,65 @@ def meshed(
     return start, node_touches(start, rules, poll), cover
 
 
-def attempt(features: Features, rules: JoinRules, corners: Floats, poll: Poll) -> Attempt:
-    """The slivers that have one of the `corners` stay open."""
-    start, mesh, cover = meshed(features, rules, poll, tie=True)
-    active, slivers = np.ones(len(start.parts.source), bool), start.outlines[start.node[:0]]
-    unclosed = active
-    for done in range(MAX_PASSES):
-        mesh, joined = join_paths(mesh, rules, active, poll)
-        if not ((unclosed | joined) & start.parts.polygon).any():
-            break
-        view = window(mesh, rules, active | joined)
-        closed = close(view, start, rules, active | joined, corners, poll)
-        cover = closed.cover if view is mesh else None
-        mesh, unclosed = completed(closed.mesh, mesh), np.zeros_like(active)
-        if not done:
-            mesh, unclosed = join_dead_ends(mesh, rules, closed.dead_end, poll)
-        active, slivers = unclosed | flagged(len(active), closed.redrawn), slivers + closed.slivers
-    poll("redrawing", 1.0)
-    rivals = find_rivals(start, mesh, features, rules)
-    result = redraw(start, mesh, features, rivals, rules.options.node_held)
-    return Attempt(start, mesh, cover, rivals, result, slivers)
+@dataclass(frozen=True)
+class Joining:
+    """Features whose paths are joined, and from which every attempt sets out."""
+
+    features: Features
+    start: Mesh
+    touching: Mesh
+    mesh: Mesh
+    loosened: Bools  # the parts that have lost a join, and may find another
+
+    @classmethod
+    def of(cls, features: Features, rules: JoinRules, poll: Poll) -> "Joining":
+        start, touching, _ = meshed(features, rules, poll, tie=True)
+        every = np.ones(len(start.parts.source), bool)
+        return cls(features, start, touching, join_paths(touching, rules, every, poll)[0], ~every)
+
+    def without(self, vertex: Ints, feature: Ints) -> "Joining":
+        """With some vertices joining nothing, and some features staying as they are."""
+        start, mesh, features = self.start, self.mesh, self.features
+        frozen = flagged(len(features.frozen), feature)
+        point, nodes = mesh.point_of[vertex], len(mesh.xy)
+        apart = flagged(nodes, np.append(mesh.node_of[point], mesh.node[frozen[mesh.feature]]))
+        points, segments, parts = mesh.points, mesh.segments, mesh.parts
+        pinned = flagged(nodes, mesh.point_of[frozen[features.shapes.vertex_shape]])
+        points = points._replace(
+            withheld=points.withheld | flagged(nodes, point), pinned=points.pinned | pinned
+        )
+        stays = frozen[start.feature] & (start.segment != NONE)
+        pinned = segments.pinned | flagged(len(segments.ends), start.segment[stays])
+        segments = segments._replace(pinned=pinned, may_skip=segments.may_skip & ~pinned)
+        parts = parts._replace(frozen=parts.frozen | frozen[parts.feature])
+        start, loose = (
+            replace(each, points=points, segments=segments, parts=parts)
+            for each in (start, unjoined(mesh, self.touching, apart))
+        )
+        loosened = self.loosened | mesh.parts_at(np.flatnonzero(apart))
+        features = replace(features, frozen=features.frozen | frozen)
+        return Joining(features, start, self.touching, loose, loosened)
+
+    def attempt(self, chosen: Ints, rules: JoinRules, corners: Floats, poll: Poll) -> Attempt:
+        """Finish some of the features. The slivers that have one of the `corners` stay open."""
+        features, start, mesh, active = self.features, self.start, self.mesh, self.loosened
+        if len(chosen) < len(features.shapes):
+            excerpt = Excerpt(mesh, features.shapes, chosen)
+            features, start, mesh = features.take(chosen), excerpt.of(start), excerpt.of(mesh)
+            active = active[excerpt.part]
+        unclosed, slivers = np.ones_like(active), start.outlines[start.node[:0]]
+        for done in range(MAX_PASSES):
+            mesh, joined = join_paths(mesh, rules, active, poll)
+            if not ((unclosed | joined) & start.parts.polygon).any():
+                break
+            active = active | joined | unclosed
+            closed = close(window(mesh, rules, active), start, rules, active, corners, poll)
+            mesh, unclosed = completed(closed.mesh, mesh), np.zeros_like(active)
+            if not done:
+                mesh, unclosed = join_dead_ends(mesh, rules, closed.dead_end, poll)
+            active = unclosed | flagged(len(active), closed.redrawn)
+            slivers += closed.slivers
+        poll("redrawing", 1.0)
+        rivals = find_rivals(start, mesh, features, rules)
+        result = redraw(start, mesh, features, rivals, rules.options.node_held)
+        return Attempt(mesh, rivals, result, slivers)

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocov.engine.cov import Bools, Floats, Ints
+from geocov.engine.cov import Floats, Ints
 from geocov.engine.harm import Harm
 from geocov.engine.outlines import Outlines
-from geocov.engine.reconcile.mesh.place import place
 from geocov.engine.reconcile.stages import Attempt
 from geocov.engine.tables import best_of, flagged
 
@@ -23,16 +22,6 @@ class Withheld(NamedTuple):
     feature: Ints  # these stay as they are
 
 
-def _moved(attempt: Attempt) -> Bools:
-    """The nodes with an input vertex in them that lie apart from one of their measurements."""
-    mesh = attempt.mesh
-    placed = place(
-        mesh, np.flatnonzero(mesh.joined & flagged(len(mesh.xy), mesh.node_of[mesh.point_of]))
-    )
-    rounding = 2 * mesh.slack * mesh.points.scale[placed.node].max(axis=1)
-    return flagged(len(mesh.xy), placed.node[placed.reach > rounding])
-
-
 def withhold(attempt: Attempt, harm: Harm, reach: Floats, spread: Floats) -> Withheld:
     """For each fault, its feature's nearest join or sliver, and all within `spread` reaches more.
 
@@ -42,7 +31,8 @@ def withhold(attempt: Attempt, harm: Harm, reach: Floats, spread: Floats) -> Wit
     mesh, slivers = attempt.mesh, attempt.slivers
     edge = mesh.outlines.vertex
     entry, other = np.append(edge, mesh.next[edge]), np.append(mesh.next[edge], edge)
-    moved = _moved(attempt)[mesh.node[entry]]
+    rounding = 2 * mesh.slack * mesh.points.scale.max(axis=1)
+    moved = (mesh.fit[:, 2] > rounding)[mesh.node[entry]]
     node, far, feature = (
         mesh.node[entry[moved]],
         mesh.node[other[moved]],

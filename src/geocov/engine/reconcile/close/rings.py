@@ -23,7 +23,6 @@ from geocov.engine.tables import best_of, firsts, flagged, numbered
 
 class Closed(NamedTuple):
     mesh: Mesh
-    cover: Cover
     redrawn: Ints  # parts
     slivers: Outlines  # the sides of those that each feature has gained or lost
     dead_end: Ints  # the nodes round the long slivers that no polygon could take
@@ -94,4 +93,4 @@ def close(
     redrawn = np.union1d(taker, np.intersect1d(tangled, faces.twisted))
     left = left[faces.extent(left, np.arange(len(left))) > cover.width[left]]
     dead_end = faces.node[faces.halves(left)[1]]
-    return Closed(without_crossings(noded, len(mesh.xy)), cover, redrawn, sides, dead_end)
+    return Closed(without_crossings(noded, len(mesh.xy)), redrawn, sides, dead_end)

@@ -65,7 +65,7 @@ def join_paths(mesh: Mesh, rules: JoinRules, active: Bools, poll: Poll) -> tuple
     are looked at once more with their neighbours: a join may have waited for one between others.
     Returns the parts that changed too.
     """
-    touched, ever, unfoldings = active, np.zeros_like(active), 0
+    touched, ever, unfoldings = active & ~mesh.parts.polygon, np.zeros_like(active), 0
     for _ in range(MAX_ROUNDS):
         if last_look := not active.any():
             if not touched.any():

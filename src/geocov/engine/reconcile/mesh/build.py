@@ -7,7 +7,14 @@ import numpy as np
 from geocov.engine.cov import Bools, Floats, Ints, is_exact, major_variance
 from geocov.engine.linework import distinct_vertices
 from geocov.engine.reconcile.features import Features
-from geocov.engine.reconcile.mesh.columns import Detail, Knots, Parts, Points, SegmentObservations, Segments
+from geocov.engine.reconcile.mesh.columns import (
+    Detail,
+    Knots,
+    Parts,
+    Points,
+    SegmentObservations,
+    Segments,
+)
 from geocov.engine.reconcile.mesh.detail import FINE, thinned
 from geocov.engine.reconcile.mesh.graph import NONE, Mesh
 from geocov.engine.reconcile.mesh.knots import tied
@@ -51,7 +58,7 @@ def _points(features: Features, weld: bool, z_tolerance: float | None) -> tuple[
     np.fmin.at(height, point[~np.isnan(z)], z[~np.isnan(z)])
     pinned = flagged(len(xy), point[held | features.frozen[shape] | features.outside])
     scale = features.space.scale(xy)
-    outside, withheld = features.outside[best], flagged(len(xy), point[features.withheld])
+    outside, withheld = features.outside[best], np.zeros(len(xy), bool)
     return Points(
         xy, cov, features.origin_id[best], height, held[best], pinned, outside, withheld, scale
     ), point
@@ -133,6 +140,7 @@ def build_mesh(
         xy=points.xy,
         cov=points.cov,
         origin_id=points.origin_id,
+        fit=np.zeros((len(points.xy), 3)),
         origins=features.origins,
         start=start,
         path_part=number[features.path_part[paths]],

@@ -138,7 +138,7 @@ def detailed(mesh: Mesh) -> Mesh:
     moves = (xy[ends] - drawn) * ~stays[:, None]
     high -= (high > low) & (detail.share[high - 1] == share[1])
     piece, row = np.repeat(np.arange(len(edge)), high - low), ranges(low, high - low)
-    k = np.flatnonzero(moves.any(axis=(0, 2))[piece])
+    k = np.flatnonzero(np.abs(moves).sum(axis=(0, 2))[piece])
     t = (detail.share[row[k]] - share[0, piece[k]]) / (share[1] - share[0])[piece[k]]
     result = _carried(
         replace(mesh, xy=xy), detail.point[row[k]], ends[:, piece[k]], t, moves[:, piece[k]]

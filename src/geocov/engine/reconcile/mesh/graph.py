@@ -53,6 +53,7 @@ class Mesh:
     xy: Floats  # for each node
     cov: Floats
     origin_id: Ints
+    fit: Floats  # (nodes, 3): χ², its degrees of freedom, and how far the farthest measurement is
     start: Ints  # each path's first entry, then the entry count
     path_part: Ints
     node: Ints  # for each entry

@@ -135,6 +135,7 @@ def _with_crossings(mesh: Mesh, found: EdgeContacts) -> tuple[Mesh, EdgeContacts
         xy=np.vstack([mesh.xy, xy]),
         cov=np.vstack([mesh.cov, cov]),
         origin_id=np.append(mesh.origin_id, origin_id),
+        fit=np.vstack([mesh.fit, np.zeros_like(cov)]),
     )
     return mesh, found._replace(
         node=np.concatenate([found.node, new, new]),

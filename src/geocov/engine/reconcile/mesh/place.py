@@ -46,7 +46,9 @@ class Placed(NamedTuple):
         xy, cov, origin_id = mesh.xy.copy(), mesh.cov.copy(), mesh.origin_id.copy()
         xy[self.node], origin_id[self.node] = self.xy, self.origin_id
         cov[self.node] = mesh.origins.cov(self.origin_id)
-        return replace(mesh, xy=xy, cov=cov, origin_id=origin_id)
+        fit = mesh.fit.copy()
+        fit[self.node] = np.column_stack([self.chi2, self.dof, self.reach])
+        return replace(mesh, xy=xy, cov=cov, origin_id=origin_id, fit=fit)
 
 
 def _turns(slot: Ints) -> Iterator[Ints]:

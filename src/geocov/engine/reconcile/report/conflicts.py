@@ -20,7 +20,6 @@ from geocov.engine.reconcile.match.ends import loose_ends
 from geocov.engine.reconcile.match.steps import Links
 from geocov.engine.reconcile.match.stretches import find_links
 from geocov.engine.reconcile.mesh.graph import Mesh
-from geocov.engine.reconcile.mesh.place import place
 from geocov.engine.reconcile.report.ambiguity import Rivals
 from geocov.engine.reconcile.rules import JoinRules, chi2
 from geocov.engine.space import Space
@@ -160,7 +159,7 @@ def _open_links(mesh: Mesh, rules: JoinRules, poll: Poll) -> Links:
     return taken(links, links.gap_ratio > 1e-3)
 
 
-def unjoined(mesh: Mesh, rules: JoinRules, poll: Poll) -> Iterator[BoundaryConflict]:
+def still_apart(mesh: Mesh, rules: JoinRules, poll: Poll) -> Iterator[BoundaryConflict]:
     """Paths that still run beside each other, and loose ends: each pair of features once."""
     e, s, f, t, _, gap_ratio = _open_links(mesh, rules, poll)
     parts, p, q = mesh.parts, mesh.part[e], mesh.part[f]
@@ -183,17 +182,16 @@ def unjoined(mesh: Mesh, rules: JoinRules, poll: Poll) -> Iterator[BoundaryConfl
 def suspects(mesh: Mesh) -> Iterator[BoundaryConflict]:
     """For each set of features, the join that their covariances explain least, if they cannot."""
     tags = mesh.visitors
-    several = np.diff(tags.starts) > 1
-    placed = place(mesh, np.flatnonzero(mesh.joined & several))
-    doubtful = np.flatnonzero(placed.excess > 1)
-    which, row = members(tags.starts, placed.node[doubtful])
+    square, dof, _ = mesh.fit.T
+    excess = square / approximate_limit(np.maximum(dof, 1))
+    doubtful = np.flatnonzero((excess > 1) & (np.diff(tags.starts) > 1))
+    which, row = members(tags.starts, doubtful)
     sums = (np.bincount(which, tags.tag[row] ** power, len(doubtful)) for power in range(3))
-    for k in doubtful[best_of(numbered(*sums)[0], -placed.excess[doubtful])]:
-        node = placed.node[k]
+    for node in doubtful[best_of(numbered(*sums)[0], -excess[doubtful])]:
         features = tuple(tags.tag[tags.starts[node] : tags.starts[node + 1]].tolist())
         reason = (
             "joined within the tolerance, but the covariances cannot explain the distance "
-            f"(chi2 {placed.chi2[k]:.3g}, {placed.dof[k]:.0f} degrees of freedom)"
+            f"(chi2 {square[node]:.3g}, {dof[node]:.0f} degrees of freedom)"
         )
         yield BoundaryConflict("suspect", reason, features, [mesh.xy[[node]]])
 
@@ -232,5 +230,5 @@ def left_apart(
         if len(each.features) < FEW
         for pair in combinations(each.features, 2)
     }
-    rest = unjoined(mesh, rules, poll)
+    rest = still_apart(mesh, rules, poll)
     return listed + [each for each in rest if each.kind == "suspect" or each.features not in told]
