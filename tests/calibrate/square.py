@@ -35,6 +35,13 @@ def parallelograms(db, rng, truth, rings, drawn):
     squared(db, rng, truth, rings, drawn)
 
 
+def built_askew(db, rng, truth, rings, drawn):
+    off = rng.normal(0, SD, truth.shape)
+    truth += off
+    drawn += off
+    squared(db, rng, truth, rings, drawn)
+
+
 def snapped(db, rng, truth, rings, drawn, sd=SD, source=""):
     """One or two corners of each house have a mark."""
     marked = np.append(rings[:, 0], rings[::2, 2])
@@ -96,6 +103,7 @@ def on_a_sheet(db, rng, truth, rings, drawn):
 CASES = {
     "square_layer": squared,
     "square_layer, parallelograms": parallelograms,
+    "square_layer, built askew": built_askew,
     "keep_shape, snap_layer": snapped,
     "keep_shape, snap_layer, drawn square": drawn_square,
     "keep_shape, snap_layer, correlated": shifted,

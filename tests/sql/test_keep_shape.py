@@ -19,6 +19,7 @@ from tests.support.sheets import (
     points,
     polygons,
     register,
+    rings_of,
     sheet,
     turns,
 )
@@ -129,6 +130,15 @@ def test_a_house_that_is_reconciled_with_its_lot_turns_whole(db):
     assert db.row(call).features_changed == 0
 
 
+def test_reconciling_lists_an_overlap_as_it_is_once_the_corners_have_followed(db):
+    make_layer(db, "t", [(HOUSE, 0.5), (shapely.box(14, 5, 30, 20).wkt, 0)])
+    make_layer(db, "lot", [("POLYGON((-20 -1.3, 40 0.2, 40 -30, -20 -30, -20 -1.3))", 0.02)])
+    db.run("SELECT geocov.reconcile_layer('t', 1, hold => '{lot}', keep_shape => true)")
+    overlap = shapely.intersection(*geoms(db, "t")).area
+    listed = db.value("SELECT ST_Area(geom) FROM geocov.conflict WHERE kind = 'overlap'")
+    assert listed == pytest.approx(overlap) and abs(overlap - 30) > 0.1
+
+
 def test_a_house_follows_its_surveyed_corners_and_knows_their_origin(db):
     rng, corners = np.random.default_rng(0), chains.CORNER + CORNERS
     chains.add_source(db, "map", 0.3)
@@ -230,6 +240,32 @@ def test_real_buildings_stay_square_and_come_closer(db, shared_data):
     square = np.mean(np.abs(all_turns(after) - 90) < 5)
     print(f"{square:.1%} square; outlines from {apart(before):.2f} to {apart(after):.2f} apart")
     assert square >= 0.85 and apart(after) < apart(before)
+    layer = np.repeat([0, 1], [len(before), len(better)])
+    was, now = np.append(before, better), np.append(after, better)
+    assert harm(was, now, np.where(layer, 0.1, 1), 3, layer == 1, layer) == []
+
+
+@pytest.mark.slow
+def test_real_corners_that_reconciling_leaves_free_stay_square(db, shared_data):
+    """The others have become the better layer's, and are as square as that is."""
+    for name, sd in ("a", 0.1), ("b", 1):
+        db.load_geojson(shared_data / f"layers/eu_buildings/{name}.geojson", name)
+        register(db, name, sd)
+    db.run("DELETE FROM b WHERE fid % 6 <> 0")
+    db.run("DELETE FROM a WHERE NOT EXISTS (SELECT FROM b WHERE ST_Expand(b.geom, 3) && a.geom)")
+    before, better = geoms(db, "b"), geoms(db, "a")
+    tree, shares = shapely.STRtree(shapely.boundary(better)), []
+    call = "SELECT run_id FROM geocov.reconcile_layer('b', 3, hold => '{a}', keep_shape => %s,"
+    for keep_shape in False, True:
+        run_id = db.value(f"{call} scope => 'between_layers')", keep_shape)
+        after = geoms(db, "b")
+        rings = rings_of(shapely.simplify(after, 0.05))
+        corners = shapely.points(np.vstack([ring[:-1] for ring in rings]))
+        skew = np.abs(np.concatenate([turns(ring) for ring in rings]) - 90)
+        shares.append(np.mean(np.delete(skew, tree.query(corners, "dwithin", 0.01)[0]) < 5))
+        db.run("SELECT geocov.undo(%s)", run_id)
+    print("{:.0%} square, and {:.0%} with keep_shape".format(*shares))
+    assert shares[0] < 0.65 and shares[1] > 0.8
     layer = np.repeat([0, 1], [len(before), len(better)])
     was, now = np.append(before, better), np.append(after, better)
     assert harm(was, now, np.where(layer, 0.1, 1), 3, layer == 1, layer) == []

@@ -40,15 +40,17 @@ def test_a_rectangle_keeps_five_eighths_of_its_variance_once(db):
     assert contents(db, "t") == before
 
 
-def test_errors_shrink_as_stated(db):
+@pytest.mark.parametrize(("askew", "most"), [(0, 0.8), (0.15, 1.1)])
+def test_errors_are_as_stated_even_of_houses_built_askew(db, askew, most):
     rng = np.random.default_rng(1)
     truth, rings = houses(rng, 150)
+    truth += np.random.default_rng(2).normal(0, askew, truth.shape)
     drawn = rng.normal(truth, 0.15)
     make_table(db, "t", polygons(drawn, rings), sd=0.15)
     square(db)
     found = np.array([each[:-1] for each in dumped(db, "t").reshape(len(rings), -1, 5)])
     error = (found[..., :2] - truth[rings]).reshape(-1, 2)
-    assert rms(error) < 0.8 * rms(drawn - truth)
+    assert rms(error) < most * rms(drawn - truth)
     assert 0.92 < inside_ellipse(error, found[..., 2:].reshape(-1, 3)).mean() < 0.98
 
 
@@ -92,6 +94,21 @@ def test_a_rectangle_that_was_only_rounded_claims_nothing_more(db):
     assert np.square(vertices(db, "t")[0][:4, 2:]).mean() == pytest.approx(0.25)
 
 
+def test_walls_that_meet_in_tiny_arcs_become_square(db):
+    make_layer(db, "t", [(shapely.from_wkt(SKEW).buffer(0.01, 16).wkt, 0.2)])
+    square(db)
+    step = np.diff(vertices(db, "t")[0][:, :2], axis=0) @ [1, 1j]
+    walls = step[np.abs(step) > 1]
+    assert np.abs(np.angle(walls / np.roll(walls, 1), deg=True)) == pytest.approx([90] * 4)
+    assert square(db).features_changed == 0
+
+
+def test_a_house_is_not_squared_into_one_outside_the_area(db):
+    make_layer(db, "t", [(SKEW, 0.2), ("POLYGON((9.93 8, 15 7, 15 9, 9.93 8))", 0.2)])
+    run = square(db, f", area => ST_Buffer('{SKEW}'::geometry, 0.01)")
+    assert run.features_changed == 0 and conflict_kinds(db, run) == ["withheld"]
+
+
 def test_an_apse_stays_round(db):
     arc = 5 * np.exp(1j * np.linspace(0, np.pi, 31))
     xy = np.vstack([np.column_stack([arc.real, arc.imag]), [(-5.1, -12), (5, -12.2)]])
@@ -117,17 +134,12 @@ def test_angles_are_right_on_the_ground_in_degrees(db):
 
 
 def promised(ring, sd):
-    """How near to square each corner is to come, in degrees; NaN where nothing is promised.
-
-    A wall that ends in tiny edges is squared to the best of those copies, a fifteenth of an sd off.
-    """
+    """Which corners are to become square."""
     step = np.diff(ring, axis=0) @ [1, 1j]
     b = step[step != 0]
-    a, skew, copy = np.roll(b, 1), np.abs(turns(ring) - 90), sd / 15
+    a, skew = np.roll(b, 1), np.abs(turns(ring) - 90)
     angle_sd = sd * np.sqrt(np.abs(a) ** 2 + np.abs(b) ** 2 + np.abs(a + b) ** 2) / np.abs(a * b)
-    due = (skew < np.minimum(5, 2.576 * np.degrees(angle_sd))) & (np.abs([a, b]).min(axis=0) > sd)
-    slack = (np.abs([np.roll(a, 1), np.roll(b, -1)]) < copy) * copy / np.abs([a, b])
-    return np.where(due, 1e-3 + np.degrees(slack.sum(axis=0)), np.nan)
+    return (skew < np.minimum(5, 2.576 * np.degrees(angle_sd))) & (np.abs([a, b]).min(axis=0) > sd)
 
 
 @pytest.mark.slow
@@ -138,8 +150,8 @@ def test_real_buildings_get_squarer_without_harm(db, shared_data, name):
     register(db, "t", 0.3)
     before, run = geoms(db, "t"), square(db)
     after = geoms(db, "t")
-    limit = np.concatenate([promised(ring, 0.3) for ring in rings_of(before)])
+    due = np.concatenate([promised(ring, 0.3) for ring in rings_of(before)])
     assert run.conflicts < 0.05 * len(before)
     # A block's test at 99 % may cost 1 % of them, and the blocks that are listed 5 %.
-    assert np.mean((np.abs(all_turns(after) - 90) < limit)[~np.isnan(limit)]) > 0.94
+    assert np.mean(np.abs(all_turns(after)[due] - 90) < 1e-3) > 0.94
     assert harm(before, after, 0.3, 1.2) == []

@@ -21,6 +21,9 @@ MAX_DROPS = 20
 CONTRADICTED = "its vertices contradict too many of its conditions"
 # One condition in eighteen fits this well by chance, and most of a block's hardly ever do.
 TOO_GOOD = 0.005
+# The mean and sd of a true condition's χ², between that and its test. Of a true misfit's variance,
+# the test lets about this share show in the mean.
+MEAN_CHI2, SD_CHI2, SHOWN = 0.98, 1.22, 0.4
 
 
 def doubts(conditions: Conditions, count: int) -> Floats:
@@ -39,9 +42,21 @@ def doubts(conditions: Conditions, count: int) -> Floats:
     return doubt
 
 
+def askew(conditions: Conditions) -> float:
+    """The variance of the conditions' true misfits, in units of that of their errors.
+
+    No test can tell one corner that was built a little askew, but many raise the mean χ². What
+    chance could add, at three sd, does not count.
+    """
+    chi2 = conditions.chi2[conditions.chi2 >= TOO_GOOD]
+    if not len(chi2):
+        return 0.0
+    return max(float(chi2.mean() - MEAN_CHI2 - 3 * SD_CHI2 / len(chi2) ** 0.5), 0.0) / SHOWN
+
+
 class BlockAdjuster:
     def __init__(self, xy: Floats, cov: Floats, conditions: Conditions, poll: Poll) -> None:
-        self.priors = Priors(xy, cov, cov, xy, doubts(conditions, len(xy)))
+        self.priors = Priors(xy, cov, cov, xy, doubts(conditions, len(xy)), askew(conditions))
         self.conditions, self.poll = conditions, poll
         self.kept = np.ones(len(conditions.kind), bool)
         self.left: list[tuple[int, str]] = []  # a node at each place that is not squared, and why

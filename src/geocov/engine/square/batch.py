@@ -37,6 +37,7 @@ class Priors(NamedTuple):
     weighed_by: Floats  # the covariance that the solver is given
     start: Floats
     doubt: Floats  # the share by which the variance of its own error may be understated
+    askew: float  # the variance of a condition's true misfit, over that of its drawn one's error
 
 
 class SquaredVertices(NamedTuple):
@@ -83,7 +84,7 @@ class SolvedBatch:
         self.blocks, self.of_condition = np.unique(block, return_inverse=True)
         self.walls, self.of_node = walls.reshape(-1, 4), np.empty(len(self.node), np.int64)
         self.of_node[self.walls] = self.of_condition[:, None]
-        xy, _, cov, start, _ = (column[self.node] for column in priors)
+        xy, cov, start = (each[self.node] for each in (priors.xy, priors.weighed_by, priors.start))
         network, start = as_network(xy, cov, start, kind, self.walls)
         system = _WatchedSystem(network, start, [], lambda *_: poll("squaring", 0))
         # A condition first acts as an observation, and one far stiffer than its vertices is slow.
@@ -122,13 +123,15 @@ class SolvedBatch:
         largest = np.argsort(-added[..., 0] - added[..., 2], axis=1)[:, :INFLUENCES]
         own, share = np.arange(len(source))[:, None], 1 + self.priors.doubt[source]
         share[own, largest] -= 1
+        weighed_by = self.priors.weighed_by
+        gained = weighed_by[self.node[chosen]] - transform(weighed_by[source], gain).sum(axis=1)
         return SquaredVertices(
             self.node[chosen],
             self.blocks[block[chosen]],
             self.xy[chosen],
             source[own, largest],
             gain[own, largest],
-            (added * share[..., None]).sum(axis=1),
+            (added * share[..., None]).sum(axis=1) + self.priors.askew * gained,
         )
 
 

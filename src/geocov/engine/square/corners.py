@@ -19,6 +19,7 @@ from geocov.engine.progress import Poll
 from geocov.engine.shapes import POLYGON
 from geocov.engine.space import Plane
 from geocov.engine.square.adjust import TOO_GOOD, BlockAdjuster
+from geocov.engine.square.batch import Priors
 from geocov.engine.square.conditions import (
     MET,
     Conditions,
@@ -131,11 +132,12 @@ class PairedCorners:
         rings = RingCorners.of(self.drawn.shapes, vertices)
         return RingSteps.of(rings, corner, added, self.xy[self.node])
 
-    def conditions(self) -> tuple[Conditions, Floats, Floats]:
-        """Those of the blocks that the run has bent; each corner's start value, and its doubt."""
+    def conditions(self) -> tuple[Conditions, Priors]:
+        """Those of the blocks that the run has bent; and the corners, with start values."""
         corner = self.original[self.of_vertex]
         rings = RingCorners.of(self.drawn.shapes, self.free & (self.moved.was >= 0))
-        finder = ConditionFinder(self.drawn, self.corners, self.plane, self.poll)
+        xy, cov = self.plane.into(self.corners.xy, self.corners.cov)
+        finder = ConditionFinder(self.drawn, self.corners, xy, self.plane, self.poll)
         found = finder.conditions(rings, corner).distinct()
         first, node = self.cuts.segment, corner[self.nodes.best[self.cuts.node]]
         contacts = Conditions.on_edges(corner[first], node, corner[first + 1], node >= 0)
@@ -148,13 +150,12 @@ class PairedCorners:
         bent = self._bent(appended(self.steps.shortened(found), *untested))
         tested = taken(found, bent[: len(found.kind)])
         tested = tested._replace(met=tested.chi2 < TOO_GOOD)
-        xy, cov = self.plane.into(self.corners.xy, self.corners.cov)
         adjuster, start = BlockAdjuster(xy, cov, tested, self.poll), self.drawn_xy.copy()
         for batch, sound in adjuster.squared():
             start[batch.node[sound]] = batch.xy[sound]
         self.left = adjuster.left
         found = appended(self.steps.shortened(taken(tested, adjuster.kept)), *untested)
-        return taken(found, self._bent(found)), start, adjuster.priors.doubt
+        return taken(found, self._bent(found)), adjuster.priors._replace(start=start)
 
     def _bent(self, conditions: Conditions) -> Bools:
         """Which can be helped, and are of a block in which the run has changed the angle of one."""

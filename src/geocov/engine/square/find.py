@@ -91,9 +91,12 @@ def _on_arc(turn: Floats, previous: Ints) -> Bools:
 
 
 class ConditionFinder:
-    def __init__(self, draft: Draft, nodes: DistinctVertices, plane: Plane, poll: Poll) -> None:
+    def __init__(
+        self, draft: Draft, nodes: DistinctVertices, xy: Floats, plane: Plane, poll: Poll
+    ) -> None:
+        """`xy` is where the nodes are, in the plane."""
         self.draft, self.nodes, self.plane, self.poll = draft, nodes, plane, poll
-        self.xy = plane.forward(nodes.xy)
+        self.xy = xy
         self.least_wall = LEAST_WALL_SDS * np.sqrt(major_variance(nodes.cov))
 
     def conditions(self, corners: RingCorners, of_vertex: Ints) -> Conditions:

@@ -43,7 +43,7 @@ class Follower:
 
     def __init__(self, corners: PairedCorners) -> None:
         self.corners, self.origins = corners, corners.moved.result.origins
-        self.conditions, self.start, self.doubt = corners.conditions()
+        self.conditions, self.drawn = corners.conditions()
         self.count, walls = len(corners.nodes.xy), self.conditions.node
         self.block = blocks_of(corners.node[walls], self.count)[corners.node]  # of each corner
         self.blocks = flagged(self.count, self.block[walls[:, 0]])
@@ -134,8 +134,9 @@ class Follower:
         cov[at] = transform(self.origins.cov(ids[at]), corners.plane.jacobian(places.xy[at]))
         weighed_by, pin = cov.copy(), places.pinned[at]
         weighed_by[at[pin]] = PIN * self.variance[self.block[corner[pin]], None] * (1, 0, 1)
-        doubt = _most_by(at, self.doubt[corner] * ~pin, len(xy))
-        return Priors(xy, cov, weighed_by, _mean_by(at, self.start[corner], len(xy)), doubt), ids
+        doubt = _most_by(at, self.drawn.doubt[corner] * ~pin, len(xy))
+        start = _mean_by(at, self.drawn.start[corner], len(xy))
+        return Priors(xy, cov, weighed_by, start, doubt, self.drawn.askew), ids
 
     def _carry(self, place: Ints, corner: Ints, xy: Floats, ids: Ints) -> None:
         """Moves unmatched places by the part of the matches' mean move that their errors share.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geocov.engine.cov import Bools, Floats, Ints, is_exact
+from geocov.engine.cov import Bools, Floats, Ints, is_exact, major_variance
 from geocov.engine.damage import DamageReview
 from geocov.engine.draft import Cuts, Draft, FindFaults, Nodes, ShapeConflict
 from geocov.engine.linework import DistinctVertices, distinct_vertices
@@ -12,6 +12,7 @@ from geocov.engine.space import Plane
 from geocov.engine.square.adjust import BlockAdjuster
 from geocov.engine.square.conditions import Conditions
 from geocov.engine.square.find import ConditionFinder, RingCorners, originals
+from geocov.engine.square.rounded import RoundedCorners
 from geocov.engine.tables import appended, taken
 from geocov.engine.withhold import Trial, withhold
 
@@ -42,26 +43,27 @@ def square(
     plane, exact = Plane(nodes.xy, base.space.geographic), is_exact(nodes.cov)
     original, on = originals(base, nodes), on_edges(base, nodes, poll)
     node, corners = original[nodes.of_vertex], RingCorners.of(base.shapes, np.ones_like(inside))
+    xy, cov = plane.into(nodes.xy, nodes.cov)
+    edges = nodes.of_vertex[[base.shapes.segments, base.shapes.segments + 1]]
+    rounded = RoundedCorners(xy, major_variance(cov), original, edges)
     found = appended(
-        ConditionFinder(base, nodes, plane, poll).conditions(corners, node),
+        ConditionFinder(base, nodes, rounded.xy, plane, poll).conditions(corners, node),
         *Conditions.on_edges(node[on.segment], original[on.node], node[on.segment + 1], on.lies),
     )
     usable = inside[nodes.best[found.node]].all(axis=1) & ~exact[found.node].all(axis=1)
     conditions = taken(found, np.flatnonzero(usable)).distinct()
     if conditions.met.all():
         return base, []
-    adjuster = BlockAdjuster(*plane.into(nodes.xy, nodes.cov), conditions, poll)
-    xy, ids, block = nodes.xy.copy(), nodes.best.copy(), np.full(len(nodes.xy), -1)
+    adjuster = BlockAdjuster(rounded.xy, cov, conditions, poll)
+    xy, ids, block = rounded.xy.copy(), nodes.best.copy(), np.full(len(nodes.xy), -1)
     for batch, sound in adjuster.squared():
         new = batch.vertices(sound & ~exact[batch.node])
         ids[new.node] = new.origin_ids(base.origins, nodes.best, nodes.xy, plane)
-        xy[new.node], block[new.node] = plane.inverse(new.xy), new.block
+        xy[new.node], block[new.node] = new.xy, new.block
 
-    xy, cuts = (
-        xy[original] + (nodes.xy - nodes.xy[original]),
-        Cuts(on.segment, on.fraction, on.node),
-    )
-    trial = planned(base, xy, ids[original], nodes.of_vertex, block[node], cuts)
+    followed = np.where(block[original, None] < 0, nodes.xy, plane.inverse(rounded.followed(xy)))
+    cuts = Cuts(on.segment, on.fraction, on.node)
+    trial = planned(base, followed, ids[original], nodes.of_vertex, block[node], cuts)
     draft, conflicts = withhold(base, trial, DamageReview(base, layer, find_faults, poll))
     owner = base.shapes.vertex_shape[nodes.best]
     return draft, conflicts + [
