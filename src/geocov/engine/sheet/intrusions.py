@@ -9,7 +9,7 @@ import numpy as np
 
 from geocov.engine.cov import Bools, Floats, Ints
 from geocov.engine.draft import NONE, Draft
-from geocov.engine.outlines import SLACK, Outlines
+from geocov.engine.outlines import Outlines
 from geocov.engine.shapes import Shapes
 from geocov.engine.snap.neighbours import with_neighbours
 from geocov.engine.snap.rules import TOUCHING
@@ -33,7 +33,7 @@ def _intrusions(shapes: Shapes, space: Space, some: Bools, among: Ints) -> Intru
     """Between some shapes and a larger choice of them."""
     every = Outlines.of(shapes.take(among)[0], space, among)
     own = every[some[every.shape]]
-    met = own.meetings(every, SLACK * float(np.abs(shapes.xy).max()))
+    met = own.meetings(every, space.slack(shapes.xy))
     found = [tuple(column[met.crossing] for column in met[:3])]
     for probed, cover in (own, every), (every[~some[every.shape]], own):
         xy = np.vstack([probed.start, (probed.start + probed.end) / 2])
