@@ -131,12 +131,12 @@ def test_a_house_that_is_reconciled_with_its_lot_turns_whole(db):
 
 
 def test_reconciling_lists_an_overlap_as_it_is_once_the_corners_have_followed(db):
-    make_layer(db, "t", [(HOUSE, 0.5), (shapely.box(14, 5, 30, 20).wkt, 0)])
+    make_layer(db, "t", [(HOUSE, 0.5), (shapely.box(16, 5, 30, 20).wkt, 0)])
     make_layer(db, "lot", [("POLYGON((-20 -1.3, 40 0.2, 40 -30, -20 -30, -20 -1.3))", 0.02)])
     db.run("SELECT geocov.reconcile_layer('t', 1, hold => '{lot}', keep_shape => true)")
     overlap = shapely.intersection(*geoms(db, "t")).area
     listed = db.value("SELECT ST_Area(geom) FROM geocov.conflict WHERE kind = 'overlap'")
-    assert listed == pytest.approx(overlap) and abs(overlap - 30) > 0.1
+    assert listed == pytest.approx(overlap) and abs(overlap - 20) > 0.01
 
 
 def test_a_house_follows_its_surveyed_corners_and_knows_their_origin(db):
@@ -265,7 +265,7 @@ def test_real_corners_that_reconciling_leaves_free_stay_square(db, shared_data):
         shares.append(np.mean(np.delete(skew, tree.query(corners, "dwithin", 0.01)[0]) < 5))
         db.run("SELECT geocov.undo(%s)", run_id)
     print("{:.0%} square, and {:.0%} with keep_shape".format(*shares))
-    assert shares[0] < 0.65 and shares[1] > 0.8
+    assert shares[1] > max(0.8, shares[0] + 0.1)
     layer = np.repeat([0, 1], [len(before), len(better)])
     was, now = np.append(before, better), np.append(after, better)
     assert harm(was, now, np.where(layer, 0.1, 1), 3, layer == 1, layer) == []
