@@ -48,6 +48,8 @@ DECLARE
     q float8;
     det float8;
     keeps_middle boolean;
+    is_straight boolean;
+    is_stretched boolean := false;
     is_extended boolean;
     -- In coordinates: what the arithmetic of an exact map may leave.
     exact float8 := 1e-8 * (1 + (after[1] <-> point(0, 0)));
@@ -73,6 +75,20 @@ BEGIN
     END IF;
     is_shift := false;
     keeps_middle := point(s.x, s.y) <-> point(s.u, s.v) <= reach;
+    det := s.xx * s.yy - s.xy * s.xy;
+    is_straight := s.n = 2 OR det <= 1e-9 * s.xx * s.yy;
+
+    -- On a straight line, a scale for each axis looks like a similarity.
+    IF is_straight AND least(s.xx, s.yy) > reach * reach THEN
+        a := s.xu / s.xx; b := 0; c := 0; d := s.yv / s.yy;
+        tx := s.u - a * s.x; ty := s.v - d * s.y;
+        is_proof := false;
+        is_stretched := abs(abs(a) - abs(d)) * sqrt(least(s.xx, s.yy)) > 2 * reach
+            AND (keeps_middle OR s.unmoved = 0 AND abs(tx) + abs(ty) < exact);
+        IF is_stretched THEN
+            RETURN NEXT;
+        END IF;
+    END IF;
 
     -- A similarity, in lengths; on longitude/latitude also in degrees, as ST_Rotate turns those.
     FOREACH lengths SLICE 1 IN ARRAY ARRAY[[old_axes, new_axes], [point(1, 1), point(1, 1)]] LOOP
@@ -90,7 +106,7 @@ BEGIN
             -- part. A line that is shorter may have been moved and trimmed.
             is_extended := s.n = 2 AND mirror = 1 AND p > 1 AND abs(q) < 1e-7 * p
                 AND geocov._keeps_odd_direction(before[2] - before[1], after[2] - after[1]);
-            is_proof := s.n >= 3 OR abs((point(p, q) <-> point(0, 0)) - 1) < 1e-7
+            is_proof := s.n >= 3 AND NOT is_stretched OR abs((point(p, q) <-> point(0, 0)) - 1) < 1e-7
                 OR s.unmoved = 0 AND (abs(tx) + abs(ty) < exact OR is_extended);
             IF is_proof OR is_extended OR mirror = 1 AND s.unmoved = 0
                 AND (keeps_middle OR abs(q) * sqrt((s.xx + s.yy) / 2) <= reach)
@@ -101,22 +117,13 @@ BEGIN
         EXIT WHEN k0 ~= point(1, 1);
     END LOOP;
 
-    det := s.xx * s.yy - s.xy * s.xy;
-    IF s.unmoved < 2 AND det > 1e-9 * s.xx * s.yy AND s.n > 2 THEN
+    IF s.unmoved < 2 AND NOT is_straight THEN
         a := (s.xu * s.yy - s.yu * s.xy) / det; b := (s.yu * s.xx - s.xu * s.xy) / det;
         c := (s.xv * s.yy - s.yv * s.xy) / det; d := (s.yv * s.xx - s.xv * s.xy) / det;
         tx := s.u - a * s.x - b * s.y; ty := s.v - c * s.x - d * s.y;
         -- Any rectangle maps onto any other, so four vertices prove no more than three.
         is_proof := s.n >= 5 OR s.n - s.unmoved >= 3 AND abs(tx) + abs(ty) < exact;
         IF is_proof OR s.n = 4 OR keeps_middle OR abs(b) * sqrt(s.yy) + abs(c) * sqrt(s.xx) <= 2 * reach THEN
-            RETURN NEXT;
-        END IF;
-    ELSIF s.unmoved = 0 AND least(s.xx, s.yy) > reach * reach THEN
-        -- A straight line, with a scale for each axis.
-        a := s.xu / s.xx; b := 0; c := 0; d := s.yv / s.yy;
-        tx := s.u - a * s.x; ty := s.v - d * s.y;
-        is_proof := false;
-        IF keeps_middle OR abs(tx) + abs(ty) < exact THEN
             RETURN NEXT;
         END IF;
     END IF;
@@ -146,4 +153,40 @@ BEGIN
         growth := least((after[1])[0] / (before[1])[0], 1e7) ^ 2;
     END IF;
     RETURN CASE WHEN growth > 1.000001 THEN growth END;
+END $$;
+
+-- The same for a scale whose result was also renumbered, densified or coarsely rounded: the new
+-- vertices lie on the old outline, once its box is stretched onto theirs. A sample of them tells.
+CREATE OR REPLACE FUNCTION geocov._growth_of_box(geom geometry, old_geom geometry, fine float8)
+RETURNS float8 LANGUAGE plpgsql IMMUTABLE STRICT SET search_path FROM CURRENT AS $$
+DECLARE
+    old box := old_geom::box;
+    new box := geom::box;
+    axes point := geocov._axis_lengths(geom);
+    n integer := ST_NPoints(geom);
+    points geometry := ST_Points(geom);
+    a float8;
+    d float8;
+    stretched geometry;
+    reach float8;
+BEGIN
+    IF (least(n, ST_NPoints(old_geom)) > 2 AND least(width(old), height(old)) * axes[0] > 10 * fine
+        AND greatest(width(new) - width(old), height(new) - height(old)) * axes[1] > 2 * fine
+        AND geocov._is_plain(geom) AND geocov._is_plain(old_geom)) IS NOT TRUE
+    THEN
+        RETURN NULL;
+    END IF;
+    a := width(new) / width(old);
+    d := height(new) / height(old);
+    stretched := ST_Affine(old_geom, a, 0, 0, d, (new[1])[0] - a * (old[1])[0], (new[1])[1] - d * (old[1])[1]);
+    -- Typed coordinates look rounded to the metre, at which any two small figures are alike.
+    reach := greatest(1.5 * fine / axes[1], least(0.002 * (new[0] <-> new[1]),
+        2 * geocov._rounding_tolerance(geom, fine, all_moved => true) / axes[1]));
+    FOR i IN 1..n BY n / 20 + 1 LOOP
+        IF NOT geocov._touches(ST_GeometryN(points, i), stretched, reach) THEN
+            RETURN NULL;
+        END IF;
+    END LOOP;
+    RETURN geocov._largest_variance(geocov._mapped(
+        (1, 0, 1), geocov._in_lengths(a, 0, 0, d, geocov._axis_lengths(old_geom), axes)));
 END $$;

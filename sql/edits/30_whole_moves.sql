@@ -2,6 +2,21 @@
 -- (u, v) = A (x, y) + t takes each old vertex to the new one of the same number. Its covariance
 -- is then A C A'. See docs/methods/edits.md.
 
+-- Whether two vertices in a row are where those of the same numbers were.
+CREATE OR REPLACE FUNCTION geocov._keeps_an_edge(geom geometry, before geometry) RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+DECLARE
+    ours bytea := geocov._vertex_bytes(geom);
+    theirs bytea := geocov._vertex_bytes(before);
+BEGIN
+    FOR start IN 1..length(ours) - 41 BY 21 LOOP
+        IF substr(ours, start, 42) = substr(theirs, start, 42) THEN
+            RETURN true;
+        END IF;
+    END LOOP;
+    RETURN false;
+END $$;
+
 -- For a shift whose result was also renumbered, as by ST_Normalize or ST_ReducePrecision: the version
 -- with its vertices in the order of geom. NULL unless each vertex of either is in the other.
 CREATE OR REPLACE FUNCTION geocov._renumbered_for_shift(geom geometry, version geocov.feature, fine float8)

@@ -139,9 +139,9 @@ BEGIN
         RETURN;
     END IF;
     -- A symmetric shape that was reversed and shifted also looks mirrored. A single edge looks turned
-    -- by a half, and nothing tells which end is which.
+    -- by a half, and nothing tells which end is which. An edge that stayed as it was rules reversal out.
     IF (move.cov IS NULL OR move.is_mirrored OR NOT move.is_shift AND cardinality(move.cov) = 2)
-        AND ST_Dimension(previous.geom) > 0
+        AND ST_Dimension(previous.geom) > 0 AND NOT geocov._keeps_an_edge(edit.geom, previous.geom)
     THEN
         reversed.geom := ST_Reverse(previous.geom);
         reversed.cov := geocov._match_vertices(reversed.geom, NULL, previous.geom, previous.cov);

@@ -9,8 +9,17 @@
 --      no better than the row's worst before, since the vertex may derive from the old ones; and
 --      that enlarged, if the row may have been scaled
 
--- Whether a geometry was computed from another as a whole, or drawn anew, and not edited by hand:
--- no vertex stayed; or, of an unchanged number, fewer than half; or, as in smoothing, only the ends.
+CREATE OR REPLACE FUNCTION geocov._has_unknown_part(geom geometry, known geocov.cov[]) RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
+BEGIN
+    RETURN EXISTS (
+        SELECT FROM ROWS FROM (ST_DumpPoints(geom), unnest(known)) v (path, point, xx, xy, yy)
+        GROUP BY trim_array(v.path, 1) HAVING count(v.xx) = 0);
+END $$;
+
+-- Whether a geometry was computed from another, or drawn anew, and not edited by hand: no vertex
+-- stayed; or, of an unchanged number, fewer than half, or none of one part or ring; or, as in
+-- smoothing, only the ends.
 CREATE OR REPLACE FUNCTION geocov._is_replaced(known geocov.cov[], geom geometry, before geometry)
 RETURNS boolean LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
@@ -18,6 +27,11 @@ DECLARE
     n integer := cardinality(known);
     m integer := ST_NPoints(before);
 BEGIN
+    IF n = m AND stayed BETWEEN 1 AND n - 2 AND ST_Dimension(geom) > 0
+        AND greatest(ST_NumGeometries(geom), ST_NRings(geom)) > 1 AND geocov._has_unknown_part(geom, known)
+    THEN
+        RETURN true;
+    END IF;
     RETURN (stayed = 0 OR n = m AND 2 * stayed + 1 < n OR n > m AND m > 2 AND stayed <= 2
         OR ST_HasArc(before) AND NOT ST_HasArc(geom)) IS TRUE;
 END $$;
@@ -114,10 +128,11 @@ DECLARE
     growth float8;
 BEGIN
     -- After a new label, a change of scale could be the change of unit over again.
-    IF n = ST_NPoints(version.geom) AND (all_moved OR n <= 5)
-        AND ST_SRID(coalesce(edit.old_geom, edit.geom)) = ST_SRID(edit.geom)
-    THEN
-        growth := geocov._possible_growth(edit.geom, version.geom, geocov._fine_rounding(edit));
+    IF ST_SRID(coalesce(edit.old_geom, edit.geom)) = ST_SRID(edit.geom) THEN
+        growth := greatest(
+            CASE WHEN n = ST_NPoints(version.geom) AND (all_moved OR n <= 5)
+                THEN geocov._possible_growth(edit.geom, version.geom, geocov._fine_rounding(edit)) END,
+            CASE WHEN all_moved THEN geocov._growth_of_box(edit.geom, version.geom, geocov._fine_rounding(edit)) END);
     END IF;
     IF growth IS NOT NULL THEN
         version.cov := ARRAY(SELECT geocov._scaled(c, sqrt(growth)) FROM unnest(version.cov) c);

@@ -63,7 +63,7 @@ BEGIN
     ELSIF cut > 0 THEN
         PERFORM geocov._fail(format('cov is cut off, or is no covariance, in %s rows of %s', cut, layer),
             'A Shapefile holds 254 characters. Export again with `geocov export`, or to a '
-            'GeoPackage; or drop the column to start again from the source.');
+            'GeoPackage; or drop the columns cov and cov_stamp to start again from the source.');
     ELSIF edited > 0 THEN
         PERFORM geocov._fail(
             format('%s rows of %s were changed or reprojected after their cov was written', edited, layer),

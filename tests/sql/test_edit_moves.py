@@ -170,6 +170,19 @@ class TestOneFeature:
         found = move(db, expression)
         assert found == approx(np.tile((4, 0, 4), (len(found), 1)))
 
+    @pytest.mark.parametrize(
+        "also",
+        [
+            "ST_Normalize({})",
+            "ST_Segmentize({}, 60)",
+            "ST_ReducePrecision({}, 0.001)",
+            "ST_SnapToGrid({}, 0.1)",
+        ],
+    )
+    def test_scaled_and_reworked_errs_large(self, db, also):
+        found = move(db, also.format("ST_Scale(geom, 'POINT(3 3)', ST_Centroid(geom))"))
+        assert found == approx(np.tile((36, 0, 36), (len(found), 1)), rel=0.01)
+
     def test_a_new_source_says_that_it_was_measured_again(self, db):
         db.run("UPDATE t SET geom = ST_Translate(geom, 0.5, 0), cov_source = 'survey'")
         assert variances(db, 1) == [0.25] * 6
@@ -219,6 +232,20 @@ def test_a_square_that_is_reversed_and_shifted_is_not_mirrored(db):
     insert(db, 1, SQUARE, 1, 2, 3, 4, 1)
     db.run("UPDATE t SET geom = ST_Reverse(ST_Translate(geom, 3.3, 0))")
     assert variances(db, 1) == [1, 4, 3, 2, 1]
+
+
+def test_a_square_with_one_edge_dragged_was_not_reversed_and_stretched(db):
+    make_layer(db)
+    insert(db, 1, SQUARE, 1, 2, 3, 4, 1)
+    reshape(db, 1, "POLYGON((0 0, 30 0, 30 10, 0 10, 0 0))")
+    assert variances(db, 1) == [1, PHONE, PHONE, 4, 1]
+
+
+def test_a_part_that_is_moved_alone_does_not_take_a_better_source(db):
+    make_layer(db)
+    insert(db, 1, "MULTILINESTRING((0 0, 5 1, 9 0), (0 5, 9 5))", 1, 2, 3, 100, 100)
+    reshape(db, 1, "MULTILINESTRING((0 0, 5 1, 9 0), (3 8, 12 8))")
+    assert variances(db, 1) == [1, 2, 3, 100, 100]
 
 
 def test_a_piece_that_is_similar_to_its_parent_was_cut_and_not_scaled(db):
@@ -307,6 +334,7 @@ class TestFewVertices:
             (LINE, "ST_Scale(geom, 2, 3)", 3),
             (LINE, "ST_Scale(geom, 'POINT(2 3)', ST_Centroid(geom))", 3),
             (LINE, "ST_Scale(geom, 'POINT(3 3)', ST_StartPoint(geom))", 3),
+            ("LINESTRING(1 1, 11 6, 31 16)", "ST_Scale(geom, 2, 3)", 3),
             (LEVEL, f"ST_Scale(geom, 'POINT(3 3)', {FAR})", 3),
             (RECTANGLE, f"ST_Scale(geom, 'POINT(2 3)', {FAR})", 3),
             (RECTANGLE, "ST_Scale(geom, 'POINT(2 3)', ST_StartPoint(ST_Boundary(geom)))", 3),
