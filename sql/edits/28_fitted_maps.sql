@@ -129,7 +129,7 @@ BEGIN
     END IF;
 END $$;
 
--- The most that a map which fits, proven or not, multiplies a variance by. NULL if none enlarges it.
+-- The most that a map which fits, proven or not, multiplies a variance by. NULL if none fits.
 CREATE OR REPLACE FUNCTION geocov._possible_growth(geom geometry, old_geom geometry, fine float8)
 RETURNS float8 LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE SET search_path FROM CURRENT
 SET plan_cache_mode = force_generic_plan AS $$
@@ -152,7 +152,7 @@ BEGIN
     THEN
         growth := least((after[1])[0] / (before[1])[0], 1e7) ^ 2;
     END IF;
-    RETURN CASE WHEN growth > 1.000001 THEN growth END;
+    RETURN growth;
 END $$;
 
 -- The same for a scale whose result was also renumbered, densified or coarsely rounded: the new
@@ -168,7 +168,7 @@ DECLARE
     a float8;
     d float8;
     stretched geometry;
-    reach float8;
+    misfit float8;
 BEGIN
     IF (least(n, ST_NPoints(old_geom)) > 2 AND least(width(old), height(old)) * axes[0] > 10 * fine
         AND greatest(width(new) - width(old), height(new) - height(old)) * axes[1] > 2 * fine
@@ -178,15 +178,18 @@ BEGIN
     END IF;
     a := width(new) / width(old);
     d := height(new) / height(old);
-    stretched := ST_Affine(old_geom, a, 0, 0, d, (new[1])[0] - a * (old[1])[0], (new[1])[1] - d * (old[1])[1]);
-    -- Typed coordinates look rounded to the metre, at which any two small figures are alike.
-    reach := greatest(1.5 * fine / axes[1], least(0.002 * (new[0] <-> new[1]),
-        2 * geocov._rounding_tolerance(geom, fine, all_moved => true) / axes[1]));
+    stretched := ST_Affine(
+        geocov._outline(old_geom), a, 0, 0, d, (new[1])[0] - a * (old[1])[0], (new[1])[1] - d * (old[1])[1]);
     FOR i IN 1..n BY n / 20 + 1 LOOP
-        IF NOT geocov._touches(ST_GeometryN(points, i), stretched, reach) THEN
+        misfit := greatest(misfit, ST_Distance(ST_GeometryN(points, i), stretched));
+        -- Typed coordinates look rounded to the metre, at which any two small figures are alike.
+        IF misfit > greatest(1.5 * fine / axes[1], 0.002 * (new[0] <-> new[1])) THEN
             RETURN NULL;
         END IF;
     END LOOP;
+    IF misfit * axes[1] > 2 * geocov._rounding_tolerance(geom, fine, all_moved => true) THEN
+        RETURN NULL;
+    END IF;
     RETURN geocov._largest_variance(geocov._mapped(
         (1, 0, 1), geocov._in_lengths(a, 0, 0, d, geocov._axis_lengths(old_geom), axes)));
 END $$;

@@ -91,20 +91,33 @@ BEGIN
     RETURN EXISTS (SELECT FROM pg_locks k WHERE k.relation = layer AND k.pid = pg_backend_pid());
 END $$;
 
--- The layers from which the statement itself may be copying arrays of another SRID: those that the
--- transaction has read. They are searched however often that was in vain. geocov.read_<layer> holds
--- them until the statement ends.
+CREATE OR REPLACE FUNCTION geocov._had_rows(layer geocov.layer) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+DECLARE
+    had boolean := false;
+BEGIN
+    IF geocov._may_read(layer) THEN
+        EXECUTE format('SELECT EXISTS (SELECT FROM %s WHERE cov IS NOT NULL)', layer.layer) INTO had;
+    END IF;
+    RETURN had;
+END $$;
+
+-- The layers that are searched for parents however often that was in vain, since the statement itself
+-- may be copying from them: its own, and those of another SRID that the transaction has read.
+-- geocov.read_<layer> holds them until the statement ends.
 CREATE OR REPLACE FUNCTION geocov._layers_read(layer_id integer) RETURNS integer[]
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
     setting text := 'geocov.read_' || layer_id;
 BEGIN
     IF coalesce(current_setting(setting, true), '') = '' THEN
         PERFORM set_config(setting, ARRAY(
             SELECT other.id FROM geocov.layer own, geocov.layer other
-            WHERE own.id = layer_id AND geocov._was_read(other.layer) AND geocov._is_quick_to_search(other.id)
-                AND (geocov._column_srid(own) = 0 OR geocov._column_srid(other) <> geocov._column_srid(own))
-        )::text, true);
+            WHERE own.id = layer_id AND CASE
+                WHEN other.id = own.id THEN geocov._is_quick_to_search(own.id) AND geocov._had_rows(own)
+                WHEN geocov._column_srid(own) = 0 OR geocov._column_srid(other) <> geocov._column_srid(own)
+                    THEN geocov._was_read(other.layer) AND geocov._is_quick_to_search(other.id)
+            END)::text, true);
     END IF;
     RETURN current_setting(setting);
 END $$;

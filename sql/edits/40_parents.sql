@@ -42,14 +42,14 @@ END $$;
 
 -- The version in the edit's own layer that has its array. An equal array alone proves nothing, as
 -- neighbours may be given the same one.
-CREATE OR REPLACE FUNCTION geocov._version_with_array(edit geocov._edit) RETURNS geocov.feature
-LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+CREATE OR REPLACE FUNCTION geocov._version_with_array(edit geocov._edit, with_present boolean)
+RETURNS geocov.feature LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
     fits boolean := geocov._fits(edit.cov, edit.geom);
     reach float8 := geocov._fine_rounding(edit) / (geocov._axis_lengths(edit.geom))[1];
 BEGIN
     RETURN (
-        SELECT (v.geom, v.cov)::geocov.feature FROM geocov._versions_near(edit.layer_id, edit.geom) v
+        SELECT (v.geom, v.cov)::geocov.feature FROM geocov._versions_near(edit.layer_id, edit.geom, with_present) v
         WHERE CASE WHEN v.cov = edit.cov
             AND (NOT fits OR geocov._touches(geocov._outline(edit.geom), v.geom, reach))
         THEN
@@ -131,9 +131,7 @@ CREATE OR REPLACE FUNCTION geocov._find_parent(edit geocov._edit,
 LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
 DECLARE
     fits boolean := geocov._fits(edit.cov, edit.geom);
-    is_suspicion boolean := edit.stamp IS NULL AND fits;
-    may_search boolean := geocov._may_search(edit.layer_id);
-    among integer[] := CASE WHEN NOT may_search THEN geocov._layers_read(edit.layer_id) END;
+    among integer[] := CASE WHEN NOT geocov._may_search(edit.layer_id) THEN geocov._layers_read(edit.layer_id) END;
 BEGIN
     from_other_layer := false;
     IF edit.stamp IS NOT NULL THEN
@@ -143,9 +141,9 @@ BEGIN
         -- One accuracy of the user's own suits any geometry.
         AND NOT coalesce(geocov._are_close(
             edit.cov[1], (geocov._from_source(edit.source, edit.geom, edit.scale))[1], 1e-3), false))
-        AND (may_search OR NOT is_suspicion OR geocov._is_quick_to_search(edit.layer_id))
     THEN
-        parent := geocov._version_with_array(edit);
+        parent := geocov._version_with_array(edit,
+            with_present => among IS NULL OR edit.layer_id = ANY (among) OR NOT fits);
     END IF;
 
     IF parent.geom IS NULL THEN

@@ -118,8 +118,8 @@ BEGIN
     END LOOP;
 END $$;
 
--- Step 6: the source of vertices that may derive from those of a version. With five distinct
--- vertices or more, a scale about one of them has been proven or disproved.
+-- Step 6: the source of vertices that may derive from those of a version. Where there are over
+-- five and some stayed, the decision has proven or disproved a scale about one of them.
 CREATE OR REPLACE FUNCTION geocov._source_after(
     edit geocov._edit, source geocov.cov, version geocov.feature, all_moved boolean
 ) RETURNS geocov.cov LANGUAGE plpgsql IMMUTABLE SET search_path FROM CURRENT AS $$
@@ -134,7 +134,7 @@ BEGIN
                 THEN geocov._possible_growth(edit.geom, version.geom, geocov._fine_rounding(edit)) END,
             CASE WHEN all_moved THEN geocov._growth_of_box(edit.geom, version.geom, geocov._fine_rounding(edit)) END);
     END IF;
-    IF growth IS NOT NULL THEN
+    IF growth > 1.01 THEN  -- no sd is known to 0.5 %
         version.cov := ARRAY(SELECT geocov._scaled(c, sqrt(growth)) FROM unnest(version.cov) c);
     ELSIF NOT all_moved THEN
         RETURN source;
