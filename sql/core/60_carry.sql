@@ -10,8 +10,8 @@ RETURN (geocov._carry_cov(ST_AsEWKB(result, 'NDR'), from_geom, array_send(from_c
 CREATE OR REPLACE FUNCTION geocov.carry_cov(
     result geometry, from_geom geometry[], from_cov geocov.cov[], tolerance float8 DEFAULT 0)
 RETURNS geocov.cov[] LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN (geocov._carry_cov(ST_AsEWKB(result, 'NDR'), from_geom, array_send(from_cov),
-    geocov._is_geographic(result), geocov._check_size(coalesce(tolerance, 0), 'tolerance'),
+RETURN (geocov._carry_cov(geocov._bounded_ewkb(result, 'result'), geocov._bounded(from_geom, 'from_geom'),
+    array_send(from_cov), geocov._is_geographic(result), geocov._check_size(coalesce(tolerance, 0), 'tolerance'),
     true)).value;
 COMMENT ON FUNCTION geocov.carry_cov IS
 'The covariance of the result of ST_Intersection, ST_Split or the like on known inputs. Kept vertices inherit, points on a segment propagate from its ends, and crossings from both segments. A vertex farther than tolerance from every input is an error.';
@@ -42,7 +42,7 @@ RETURNS geocov.feature LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE
 SET search_path FROM CURRENT AS $$
 DECLARE
     probes geometry :=
-        (geocov._probes(ST_AsEWKB(geom, 'NDR'), array_send(cov), geocov._is_geographic(geom))).value;
+        (geocov._probes(geocov._bounded_ewkb(geom), array_send(cov), geocov._is_geographic(geom))).value;
     unknown integer;
 BEGIN
     IF ST_SRID(geom) = srid THEN

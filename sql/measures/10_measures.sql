@@ -22,9 +22,9 @@ CREATE OR REPLACE FUNCTION geocov.measure_length(
 RETURNS geocov.measure LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE geocov._is_geographic(geom)
     WHEN true THEN geocov._geodesic_size('length', geom, (geocov._size_sd(
-        'length', ST_AsEWKB(geom, 'NDR'), geocov._send(cov), correlation_length, true)).value)
+        'length', geocov._bounded_ewkb(geom), geocov._send(cov), correlation_length, true)).value)
     ELSE CASE WHEN geom IS NOT NULL THEN (ST_Length(geom) + ST_Perimeter(geom), (geocov._size_sd(
-        'length', ST_AsEWKB(geom, 'NDR'), geocov._send(cov), correlation_length, false)).value
+        'length', geocov._bounded_ewkb(geom), geocov._send(cov), correlation_length, false)).value
         )::geocov.measure END
 END;
 COMMENT ON FUNCTION geocov.measure_length(geometry, geocov.cov[], float8) IS
@@ -35,9 +35,9 @@ CREATE OR REPLACE FUNCTION geocov.measure_area(
 RETURNS geocov.measure LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE geocov._is_geographic(geom)
     WHEN true THEN geocov._geodesic_size('area', geom, (geocov._size_sd(
-        'area', ST_AsEWKB(geom, 'NDR'), geocov._send(cov), correlation_length, true)).value)
+        'area', geocov._bounded_ewkb(geom), geocov._send(cov), correlation_length, true)).value)
     ELSE CASE WHEN geom IS NOT NULL THEN (ST_Area(geom), (geocov._size_sd(
-        'area', ST_AsEWKB(geom, 'NDR'), geocov._send(cov), correlation_length, false)).value
+        'area', geocov._bounded_ewkb(geom), geocov._send(cov), correlation_length, false)).value
         )::geocov.measure END
 END;
 COMMENT ON FUNCTION geocov.measure_area(geometry, geocov.cov[], float8) IS
@@ -47,8 +47,13 @@ CREATE OR REPLACE FUNCTION geocov._joint_size(measure text, geom geometry, joint
 RETURNS geocov.measure LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path FROM CURRENT AS $$
 DECLARE
     geographic boolean := geocov._is_geographic(geom);
-    sd float8 := (geocov._joint_size_sd(measure, ST_AsEWKB(geom, 'NDR'), joint_cov, geographic)).value;
+    sd float8;
 BEGIN
+    IF cardinality(joint_cov) > 1000 * 1000 AND geom IS NOT NULL THEN
+        PERFORM geocov._fail(format('joint_cov is for %s points, above the limit of 500',
+            ceil(sqrt(cardinality(joint_cov)) / 2)), 'Give one covariance for each vertex instead.');
+    END IF;
+    sd := (geocov._joint_size_sd(measure, geocov._bounded_ewkb(geom), joint_cov, geographic)).value;
     RETURN CASE
         WHEN geom IS NULL THEN NULL
         WHEN geographic THEN geocov._geodesic_size(measure, geom, sd)
@@ -92,14 +97,6 @@ BEGIN
     END IF;
 END $$;
 
--- The limit is that of server/measures.py. Checking validity would take longer than refusing.
-CREATE OR REPLACE FUNCTION geocov._check_vertices(geom geometry, name text)
-RETURNS boolean LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN CASE WHEN ST_NPoints(geom) > 1000000 THEN geocov._fail(
-    format('%s has %s vertices, above the limit of 1,000,000', name,
-        to_char(ST_NPoints(geom), 'FM9,999,999,999')),
-    'Work on one part at a time.') END;
-
 -- The sd of a distance or azimuth, or the probability of being within, or within a distance.
 CREATE OR REPLACE FUNCTION geocov._relate(question text, a geometry, a_cov geocov.cov[],
     b geometry, b_cov geocov.cov[], correlation_length float8, distance float8 DEFAULT 0)
@@ -108,13 +105,16 @@ DECLARE
     names text[] := CASE question WHEN 'within' THEN '{point, polygon}' ELSE '{a, b}' END;
     geographic boolean := geocov._is_geographic(a);
     geodesic float8;
+    a_ewkb bytea;
+    b_ewkb bytea;
 BEGIN
     IF ST_SRID(a) <> ST_SRID(b) THEN
         PERFORM geocov._fail(
             format('%s with %s mixes SRIDs %s and %s', names[1], names[2], ST_SRID(a), ST_SRID(b)),
             'Bring them to one with geocov.transform_feature.');
     END IF;
-    PERFORM geocov._check_vertices(a, names[1]), geocov._check_vertices(b, names[2]);
+    a_ewkb := geocov._bounded_ewkb(a, names[1]);  -- checking validity would take longer than refusing
+    b_ewkb := geocov._bounded_ewkb(b, names[2]);
     -- What GEOS or geography cannot hold is left for Python to refuse.
     IF geocov._is_straight(a) AND geocov._is_straight(b) THEN
         PERFORM geocov._check_valid(a, names[1]), geocov._check_valid(b, names[2]);
@@ -123,7 +123,7 @@ BEGIN
             geodesic := ST_Distance(a::geography, b::geography);
         END IF;
     END IF;
-    RETURN (geocov._relation(question, ST_AsEWKB(a, 'NDR'), array_send(a_cov), ST_AsEWKB(b, 'NDR'),
+    RETURN (geocov._relation(question, a_ewkb, array_send(a_cov), b_ewkb,
         array_send(b_cov), correlation_length, geographic, distance, coalesce(geodesic, 0))).value;
 END $$;
 

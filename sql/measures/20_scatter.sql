@@ -6,7 +6,7 @@ RETURNS geometry LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 1000
 SET search_path FROM CURRENT AS $$
 DECLARE
     geographic boolean := geocov._is_geographic(geom);
-    pieces geometry[] := (geocov._band_strips(ST_AsEWKB(geom, 'NDR'), array_send(cov),
+    pieces geometry[] := (geocov._band_strips(geocov._bounded_ewkb(geom), array_send(cov),
         geocov._ellipse_factor(confidence), geographic)).value;
     band geometry;
 BEGIN
@@ -36,7 +36,7 @@ CREATE OR REPLACE FUNCTION geocov.simulate(geom geometry, cov geocov.cov[], n in
     seed bigint DEFAULT 0, correlation_length float8 DEFAULT 0)
 RETURNS SETOF geometry LANGUAGE sql IMMUTABLE PARALLEL SAFE
 BEGIN ATOMIC
-    SELECT unnest((geocov._draws(ST_AsEWKB(geom, 'NDR'), array_send(cov), n, seed,
+    SELECT unnest((geocov._draws(geocov._bounded_ewkb(geom), array_send(cov), n, seed,
         correlation_length, geocov._is_geographic(geom))).value);
 END;
 COMMENT ON FUNCTION geocov.simulate IS

@@ -9,14 +9,14 @@ COMMENT ON TYPE geocov.accuracy_figure IS 'One line of an accuracy report.';
 CREATE OR REPLACE FUNCTION geocov.overlay_variance(geom geometry[], weights float8[] DEFAULT NULL)
 RETURNS geocov.overlay_result LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN geom IS NOT NULL THEN (geocov._overlay_variance(
-    geom, weights, geocov._is_geographic(geom[array_lower(geom, 1)]))).value END;
+    geocov._bounded(geom, 'geom'), weights, geocov._is_geographic(geom[array_lower(geom, 1)]))).value END;
 COMMENT ON FUNCTION geocov.overlay_variance IS
 'Variances before and after an overlay, from one geometry a layer whose vertices correspond. weights has one entry a layer, or a row x1, y1, x2, y2 ... for each layer.';
 
 CREATE OR REPLACE FUNCTION geocov.overlay_covariance(geom geometry[], weights float8[] DEFAULT NULL)
 RETURNS float8[] LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN geom IS NOT NULL THEN (geocov._overlay_covariance(
-    geom, weights, geocov._is_geographic(geom[array_lower(geom, 1)]))).value END;
+    geocov._bounded(geom, 'geom'), weights, geocov._is_geographic(geom[array_lower(geom, 1)]))).value END;
 COMMENT ON FUNCTION geocov.overlay_covariance IS
 'The 2n x 2n covariance of unit weight of an overlay. Divide it by a layer''s weight for that layer, or by the sum of the weights for the result.';
 
@@ -47,7 +47,20 @@ LANGUAGE plpgsql STABLE SET search_path FROM CURRENT SET jit = off AS $$
 DECLARE
     has_cov boolean := EXISTS (SELECT FROM pg_attribute a
         WHERE a.attrelid = layer AND a.attname = 'cov' AND a.atttypid = 'geocov.cov[]'::regtype);
+    too_large boolean;
 BEGIN
+    -- The limit is that of server/assess.py. Counting stops there, and is far quicker than reading.
+    IF pg_table_size(layer) > 5e7 THEN
+        EXECUTE geocov._format($sql$
+            SELECT EXISTS (SELECT FROM (SELECT sum(ST_NPoints({geom:I}::geometry))
+                OVER (ROWS UNBOUNDED PRECEDING) FROM {layer}) t (count) WHERE count > 1e7)
+            $sql$, jsonb_build_object('geom', geocov._geometry_column_of(layer), 'layer', layer))
+        INTO too_large;
+    END IF;
+    IF too_large THEN
+        PERFORM geocov._fail(format('%s has more than 10,000,000 vertices', layer),
+            'Pass a view of one district.');
+    END IF;
     RETURN QUERY EXECUTE geocov._format($sql$
         SELECT string_agg(ST_AsEWKB(geom, 'NDR'), ''),
             string_agg(int4send(coalesce(cardinality(cov), 0)), '') FILTER (WHERE $1),

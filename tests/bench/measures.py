@@ -1,6 +1,6 @@
 """Measuring real parcels and one very long ring, and comparing large layers."""
 
-from tests.bench import Result, peak_mb, timed
+from tests.bench import Result, backend_seconds, peak_mb, timed
 from tests.support.database import SHARED_DATA, Database, reference_data_exists
 from tests.support.features import load_points, three_layers
 
@@ -27,11 +27,11 @@ def parcels(db):
         ("unlike", "accuracies mixed at random", "0.01 + abs(hashfloat8(ST_X(v.geom)) / 1e11)"),
     ):
         with_cov(db, table, "paris", variance)
-        aim = None if table == "unlike" else 10  # there each vertex may be a computed one
         ours, plain = (
-            timed(db.run, query, repeat=5) for query in (OURS.format(0, table), PLAIN.format(table))
+            min(backend_seconds(db, db.run, query) for _ in range(3))
+            for query in (OURS.format(0, table), PLAIN.format(table))
         )
-        yield Result(f"measure_area, Paris parcels, {case}", ours, PEER, plain, aim=aim)
+        yield Result(f"measure_area, Paris parcels, {case}", ours, PEER, plain, aim=10)
 
 
 def ring(db, count):

@@ -1,8 +1,8 @@
 """What remembering origins adds to a snap, to a plain edit and to a measure."""
 
-from tests.bench import Result, timed
+from tests.bench import Result, backend_seconds, timed
 from tests.bench.snap import load
-from tests.support.database import Database
+from tests.support.database import SHARED_DATA, Database, reference_data_exists
 
 # A run cannot be made without origins, so the time in their code is taken within one run. That
 # includes all fusing, some of which any snap needs.
@@ -65,8 +65,30 @@ def run(url, scale):
         yield Result("300 one-row edits", ours, "no origins on record", without, 1)
 
         db.run(LOTS)
-        ours, plain = (
-            timed(db.run, f"SELECT max(m::text) FROM lots, {call}(geom, cov) m", repeat=2)
-            for call in ("geocov.measure_feature", "geocov.measure_area")
-        )
-        yield Result("measure_feature, 500 snapped lots", ours, "measure_area", plain)
+        yield measured(db, "500 snapped lots", "lots", "NULL")
+        yield from parcels(db)
+
+
+def measured(db, case, table, source):
+    query = "SELECT sum({}) FROM " + table
+    calls = (
+        f"(geocov.measure_feature(geom, cov, {source})).area_sd",
+        "(geocov.measure_area(geom, cov)).sd",
+    )
+    ours, plain = (
+        min(backend_seconds(db, db.run, query.format(call)) for _ in range(2)) for call in calls
+    )
+    return Result(f"measure_feature, {case}", ours, "measure_area", plain)
+
+
+def parcels(db):
+    """Real parcels, each measured on its own and then snapped to the others."""
+    if not reference_data_exists(path := SHARED_DATA / "layers/paris18_parcels/a.geojson"):
+        return
+    db.load_geojson(path, "paris")
+    db.run("DELETE FROM paris WHERE fid > 1000; SET max_parallel_workers_per_gather = 0")
+    db.run("""UPDATE paris
+        SET geom = (SELECT geocov.simulate(geom, ARRAY[geocov.cov_from_sd(0.02)], 1, fid::int))""")
+    db.run("SELECT geocov.add_source('cadastre', geocov.cov_from_sd(0.02))")
+    db.run("SELECT geocov.register_layer('paris', 'cadastre'), geocov.snap_layer('paris', 0.1)")
+    yield measured(db, "1,000 snapped Paris parcels", "paris", "cov_source")

@@ -296,6 +296,29 @@ def test_with_nothing_on_record_the_measures_are_the_plain_ones(db, geom):
     assert ours == pytest.approx(plain)
 
 
+def test_the_quick_way_agrees_with_the_general_one(url):
+    """Z takes the general way. Two layers are reconciled, and one's source correlates."""
+    rng = np.random.default_rng(4)
+    with Database.connect(url) as db:
+        for name, length, shift in ("a", 0, 0), ("b", 60, (13, 30)):
+            add_source(db, name, 0.1, length, 0.6)
+            lots = [LOT + shift + (40 * i, 0) + rng.normal(0, 0.1, (4, 2)) for i in range(8)]
+            add_layer(db, name, name, chains.polygons(lots))
+        db.run("SELECT geocov.reconcile_layer('a', 1, '{b}')")
+        db.run("UPDATE a SET geom = ST_Segmentize(geom, 25) WHERE id = 1")
+        db.run("UPDATE a SET geom = ST_SnapToGrid(geom, 0.001) WHERE id = 2")
+        query = """SELECT m.length_sd, m.area_sd FROM (TABLE a UNION ALL TABLE b) t,
+            LATERAL (VALUES (geom), (ST_Boundary(geom))) v (g),
+            geocov.measure_feature({}, cov, cov_source) m"""
+        found = []
+        for length in 60, 5:  # what a connection remembers of the source must not outlast it
+            db.run("UPDATE geocov.source SET correlation_length = %s WHERE name = 'b'", length)
+            quick, general = (np.array(db.rows(query.format(g))) for g in ("g", "ST_Force3D(g)"))
+            np.testing.assert_allclose(quick, general, rtol=1e-5)
+            found.append(quick)
+        assert not np.allclose(*found, rtol=0.01)
+
+
 def test_bad_input(abc):
     cov = "ARRAY[geocov.cov_from_sd(1)]"
     assert "nowhere" in abc.error(f"SELECT geocov.measure_feature('POINT(0 0)', {cov}, 'nowhere')")

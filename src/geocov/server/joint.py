@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from geocov.engine.cov import MAX_JOINT_POINTS
-from geocov.engine.errors import InputError
 from geocov.engine.origins.measure import OriginErrors
 from geocov.engine.origins.recall import are_unrelated, with_interpolation
 from geocov.engine.propagate import measures
@@ -13,12 +11,16 @@ from geocov.engine.space import Space
 from geocov.server import origins
 from geocov.server.database import query
 from geocov.server.measures import read_feature, size_sd
+from geocov.server.small_origins import Answers, quick_sds
+
+_answers = Answers()
 
 
 def _known(source: str | None, layer: int | None) -> tuple[bool, bool]:
     """Whether any origins are on record, and the source correlates. Refuses unknown names."""
     (row,) = query(
-        "SELECT geocov._source_cov($1) IS NULL, $2 IS NULL OR geocov._layer_sql($2) IS NULL,"
+        "SELECT geocov._source_cov($1) IS NULL, CASE WHEN $2 IS NOT NULL"
+        " AND $2 NOT IN (SELECT layer FROM geocov.layer) THEN geocov._layer_sql($2) IS NULL END,"
         " geocov._has_origins(NULL) AS on_record, EXISTS (SELECT FROM geocov.source"
         "  WHERE name = $1 AND correlation_length > 0 AND shared_share > 0) AS correlated",
         ("text", source),
@@ -46,11 +48,6 @@ def covariance(
     geom: bytes, cov: bytes, source: str | None, layer: int | None, geographic: bool
 ) -> list[list[float]]:
     feature = read_feature(geom, cov, geographic)
-    if len(feature.cov) > MAX_JOINT_POINTS:
-        raise InputError(
-            f"geom has {len(feature.cov):,} vertices, above the limit of {MAX_JOINT_POINTS}",
-            "geocov.measure_feature needs no matrix, and takes far more.",
-        )
     _known(source, layer)
     if not len(feature.cov):
         return []
@@ -69,8 +66,12 @@ def size_sds(
     geographic: bool,
 ) -> list[float]:
     """The sd of the "length", the "area" or both."""
-    on_record, correlated = _known(source, layer)
+    _answers.renew()
+    on_record, correlated = _answers.ask(_known, source, layer)
     if on_record or correlated:
+        given = wanted, geom, cov, source if correlated else None, layer and int(layer)
+        if not geographic and (sds := quick_sds(_answers, *given)) is not None:
+            return sds
         feature, space = read_feature(geom, cov, geographic), Space(geographic)
         found = _find(feature, layer, space)
         xy = feature.shapes.xy

@@ -49,8 +49,8 @@ def _as_owner(text: str, *arguments: tuple[str, Any]) -> Any:
     return statement.rows
 
 
-def _box(corners: Floats) -> str:
-    return "({!r},{!r}),({!r},{!r})".format(*corners.tolist())
+def _box(corners: Floats | list[float]) -> str:
+    return "({!r},{!r}),({!r},{!r})".format(*map(float, corners))
 
 
 def blocks_within(srid: int, boxes: Floats) -> list[dict[str, Any]]:
@@ -63,6 +63,26 @@ def blocks_within(srid: int, boxes: Floats) -> list[dict[str, Any]]:
             ("integer", srid),
             ("text[]", [_box(each) for each in boxes]),
         )
+    )
+
+
+def headers_within(srid: int, box: list[float]) -> Any:
+    """The same for one box, without the records."""
+    return _as_owner(
+        "SELECT id, layer_id, author, undone FROM geocov._origin WHERE box && $2 AND srid = $1"
+        " ORDER BY recorded_at DESC",
+        ("integer", srid),
+        ("box", _box(box)),
+    )
+
+
+def block(block_id: str) -> Block:
+    """An empty one if it has been pruned meanwhile."""
+    rows = _as_owner(f"SELECT {_BLOCK} FROM geocov._origin WHERE id = $1", ("uuid", block_id))
+    return (
+        Block._make(rows[0][name] for name in Block._fields)
+        if rows
+        else Block(b"", b"", b"", b"", [])
     )
 
 
@@ -86,22 +106,26 @@ def records_of(rows: Sequence[dict[str, Any]]) -> tuple[Records, Any]:
     return unpack([Block._make(row[name] for name in Block._fields) for row in rows])
 
 
-def usable(rows: Sequence[dict[str, Any]], layers: list[int] | None) -> tuple[Records, Standing]:
-    """The records in some rows that may serve the caller, who works on these layers."""
-    pairs = list(dict.fromkeys((row["layer_id"], row["author"]) for row in rows))
-    rights = {}
-    if pairs:
-        answer = query(
+def rights(pairs: list[tuple[int, str]], layers: list[int] | None) -> list[dict[str, Any]]:
+    """For each pair of a block's layer and author: how it may serve work on these layers."""
+    return list(
+        query(
             "SELECT layer::bigint, usable, open, second_hand"
             " FROM geocov._origin_rights($1, $2, $3::oid[]::regclass[])",
             ("integer[]", [layer for layer, _ in pairs]),
             ("name[]", [author for _, author in pairs]),
             ("bigint[]", layers),
         )
-        rights = dict(zip(pairs, answer, strict=True))
-    rows = [row for row in rows if rights[row["layer_id"], row["author"]]["usable"]]
+    )
+
+
+def usable(rows: Sequence[dict[str, Any]], layers: list[int] | None) -> tuple[Records, Standing]:
+    """The records in some rows that may serve the caller, who works on these layers."""
+    pairs = list(dict.fromkeys((row["layer_id"], row["author"]) for row in rows))
+    may = dict(zip(pairs, rights(pairs, layers) if pairs else [], strict=True))
+    rows = [row for row in rows if may[row["layer_id"], row["author"]]["usable"]]
     records, block = records_of(rows)
-    granted = [rights[row["layer_id"], row["author"]] for row in rows]
+    granted = [may[row["layer_id"], row["author"]] for row in rows]
     layer, opened, second_hand = (
         np.array([each[name] for each in granted], np.int64)[block] for name in Standing._fields
     )

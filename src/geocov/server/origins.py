@@ -66,7 +66,7 @@ def stored_group(kind: str, model: bytes) -> Group:
     return _models.get(name) or MODELS[kind](name, model)
 
 
-def _groups(names: Iterable[str], xy: Floats, srid: int, space: Space) -> dict[str, Group]:
+def groups_named(names: Iterable[str], xy: Floats, srid: int, space: Space) -> dict[str, Group]:
     """Those of some groups whose members correlate, for use around some vertices."""
     groups: dict[str, Group] = {}
     sources = []
@@ -124,7 +124,7 @@ def recalled_from(
     xy, record = shapes.xy, found.matches.record
     own = {name: SOURCE + name for name in dict.fromkeys(sources) if name is not None}
     named = found.records.take(np.unique(record[record != NONE])).group_names()
-    groups = _groups([*own.values(), *named], xy, shapes.srid, space)
+    groups = groups_named([*own.values(), *named], xy, shapes.srid, space)
     correlated = sorted(name for name in own if own[name] in groups)
     source = np.full(len(xy), NO_GROUP)
     if number := {name: i for i, name in enumerate(correlated)}:

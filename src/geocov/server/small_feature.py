@@ -30,7 +30,7 @@ def _entries(count: int) -> Struct:
     return Struct(f">{_HEADER}x" + "16xd8xd8xd" * count)
 
 
-def _paths(geom: bytes, kinds: tuple[int, ...]) -> list[tuple[float, ...]]:
+def paths_of(geom: bytes, kinds: tuple[int, ...]) -> list[tuple[float, ...]]:
     """x1, y1, x2, y2 ... of each path in 2D EWKB of some kinds; none for anything else."""
     if geom[4] & ~_SRID_FLAG or len(geom) > MAX_BYTES:
         return []
@@ -55,7 +55,7 @@ def _paths(geom: bytes, kinds: tuple[int, ...]) -> list[tuple[float, ...]]:
 
 
 @lru_cache(maxsize=256)  # a layer from one source repeats one array for each vertex count
-def _columns(cov: bytes, vertices: int) -> tuple[Numbers, Numbers, Numbers, bool] | None:
+def columns_of(cov: bytes, vertices: int) -> tuple[Numbers, Numbers, Numbers, bool] | None:
     """xx, xy and yy for each vertex, and whether they are all much the same."""
     count = int.from_bytes(cov[12:16], "big")
     if count not in (1, vertices) or len(cov) != _HEADER + count * _ENTRY:
@@ -79,10 +79,10 @@ def _columns(cov: bytes, vertices: int) -> tuple[Numbers, Numbers, Numbers, bool
 
 def quick_sd(geom: bytes, cov: bytes, kinds: tuple[int, ...], term: PathError) -> float | None:
     """The sd of a measure, from EWKB and array_send's bytes; None if this way does not apply."""
-    paths = _paths(geom, kinds)
+    paths = paths_of(geom, kinds)
     if not paths or len(cov) > 4 * MAX_BYTES:
         return None
-    columns = _columns(cov, sum(map(len, paths)) // 2)
+    columns = columns_of(cov, sum(map(len, paths)) // 2)
     if columns is None:
         return None
     xx, xy, yy, alike = columns

@@ -20,6 +20,8 @@ from geocov.engine.vectors import outer
 NONE = -1
 # A fused covariance is all but unique, so a vertex that has it may be rounded by this many sd.
 REACH_SD = 2.0
+# Covariances are stored to about this share of their trace.
+SAME_COV = 1e-6
 NEAREST = 6
 BATCH = 100_000
 
@@ -90,7 +92,7 @@ def rounded_from(
 
 def _same(a: Floats, b: Floats) -> Bools:
     """Whether covariances agree to the digits that are stored."""
-    same: Bools = np.abs(a - b).sum(axis=1) <= 1e-6 * (a[:, 0] + a[:, 2])
+    same: Bools = np.abs(a - b).sum(axis=1) <= SAME_COV * (a[:, 0] + a[:, 2])
     return same
 
 

@@ -64,13 +64,16 @@ def with_notes(
 ) -> Floats:
     """`cov`, in which the computed vertices make up what each part lacks, and then the whole."""
     geographic, nodes = inputs.space.geographic, distinct_vertices(result.xy, cov)
-    own = find_interpolation(result, nodes, geographic)
-    open_ = flagged(len(nodes.xy), nodes.of_vertex[computed]) & ~own.interpolated
+    # The result is read as it will be once it has notes, which so far say nothing.
+    new, blank = flagged(len(nodes.xy), nodes.of_vertex[computed]), nodes.cov.copy()
+    factor = np.ones((len(nodes.xy), len(surplus.SIZES)))
+    blank[new] = surplus.noted(blank[new], factor[new])
+    own = find_interpolation(result, nodes._replace(cov=blank), geographic)
+    open_ = new & ~own.interpolated
     if not open_.any():
         return cov
-    own, inputs = own.for_sizes(open_), inputs.for_sizes()
+    own, inputs = own.for_sizes(), inputs.for_sizes()
     part, parts = owners(result.part_start)[result.vertex_path], len(result.part_kind)
-    factor = np.ones((len(nodes.xy), len(surplus.SIZES)))
     for size, measure in enumerate(surplus.SIZES):
         gradient = GRADIENTS[measure](result, geographic)
         vertex, node, matrix, kept_share = jacobians
@@ -87,8 +90,6 @@ def with_notes(
         np.maximum.at(more, loads.node[~whole], _ratio(lack, offered)[loads.part[~whole]])
         lack[parts] -= each[whole] @ more[loads.node[whole]]
         factor[:, size] += more + _ratio(lack, offered)[parts]
-    if not surplus.steps_for(factor[open_]).any():
-        return cov
     at, cov = open_[nodes.of_vertex], cov.copy()
     cov[at] = surplus.noted(cov[at], factor[nodes.of_vertex[at]])
     return cov

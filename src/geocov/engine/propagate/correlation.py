@@ -124,18 +124,22 @@ def _pair_sum(points: Floats, loads: Floats, i: Ints, j: Ints, length: float) ->
     return total
 
 
+def check_sampled(count: int, at_least: bool = False) -> None:
+    if count > MAX_SAMPLED_POINTS:
+        raise InputError(
+            f"correlated errors are drawn for at most {MAX_SAMPLED_POINTS:,} vertices, "
+            f"not {count:,}{' or more' * at_least}",
+            "Simplify the geometry, or use a correlation_length of 0 or 'infinity'.",
+        )
+
+
 def correlator(xy: Floats, length: float) -> Callable[[Floats], Floats]:
     """A function that makes independent (points, ...) standard normal draws correlate."""
     if length == 0:
         return lambda normal: normal
     if length == np.inf:
         return lambda normal: np.broadcast_to(normal[:1], normal.shape)
-    if len(xy) > MAX_SAMPLED_POINTS:
-        raise InputError(
-            f"correlated errors are drawn for at most {MAX_SAMPLED_POINTS:,} vertices, "
-            f"not {len(xy):,}",
-            "Simplify the geometry, or use a correlation_length of 0 or 'infinity'.",
-        )
+    check_sampled(len(xy))
     matrix = correlation_minus_one(xy, xy, length)
     matrix += 1
     matrix[np.diag_indices(len(xy))] += 1e-12  # coincident points make it singular

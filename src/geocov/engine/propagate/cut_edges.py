@@ -1,7 +1,7 @@
 """Spans that were cut from a longer edge, so that their ends err alike across it.
 
-An overlay cuts edges at crossings. A crossing is known by its covariance, in which the errors
-across its two edges are independent. Spans are (m, 2) ends, and normals (m, 2).
+Such a span shows by its inner vertices, or by the note that `carry` leaves on a computed end.
+Spans are (m, 2) ends, and normals (m, 2).
 See docs/methods/propagation.md.
 """
 
@@ -13,17 +13,13 @@ from geocov.engine.chords import Walk, offset_on_map
 from geocov.engine.cov import Bools, Floats, Ints, cov_times, variance_along
 from geocov.engine.linework import DistinctVertices
 from geocov.engine.propagate.joint import JointErrors, covariance_across
+from geocov.engine.propagate.surplus import is_noted
 from geocov.engine.space import Space
-from geocov.engine.tables import best_of, firsts
+from geocov.engine.tables import best_of
 from geocov.engine.vectors import dot, left_of, unit
 
-# At a crossing the errors across the two edges correlate by less than this, and by less than this
-# share of the cosine of their angle, by which they correlate at a vertex with a round error.
-INDEPENDENT, SHARE_OF_COSINE = 1e-3, 0.01
-# Below this cosine an angle was drawn square, and hides that sign.
-SQUARE = 1e-7
 # The correlation across an edge of two points that may lie close together on it.
-BETWEEN_CROSSINGS = 0.99
+MOST_CORRELATION = 0.99
 
 
 class CutEdges(NamedTuple):
@@ -69,25 +65,25 @@ def _key(spans: Ints) -> Ints:
 
 def find_cut_edges(nodes: DistinctVertices, space: Space, walk: Walk, fitted: Floats) -> CutEdges:
     """`fitted` is the correlation that a span's inner vertices show, at its start in the walk."""
-    spans, path = walk.spans()
+    spans, _ = walk.spans()
     corners = np.flatnonzero(walk.corner)
     fitted = fitted[corners[:-1][np.diff(walk.path[corners]) == 0]]
+    computed = is_noted(nodes.cov)[spans]
+    if not (computed.any() or fitted.any()):
+        return CutEdges.none()
     xy, cov = nodes.xy[spans], nodes.cov[spans]
     normal = left_of(unit(offset_on_map(xy, xy[:, ::-1], space))) * [[1], [-1]]  # at each end
     across = variance_along(cov, normal)
-    crossing = _crossings(spans, path, cov, normal, across)
-    if not (crossing.any() or fitted.any()):
-        return CutEdges.none()
 
     # The cut is at fraction t from the end that was kept, whose variance is s. The ends then have
     # the covariance (1 - t) s. A variance is the same at t and 1 - t; the lesser t errs large.
-    second = np.where(crossing[:, 0] != crossing[:, 1], crossing[:, 1], across[:, 1] < across[:, 0])
+    second = np.where(computed[:, 0] != computed[:, 1], computed[:, 1], across[:, 1] < across[:, 0])
     follows = np.arange(len(spans)), second.astype(np.int64)
     leads = follows[0], 1 - follows[1]
     ratio = np.maximum(across[follows], 1e-200) / np.maximum(across[leads], 1e-100)
     rest = (1 + np.sqrt(np.clip(2 * ratio - 1, 0, 1))) / 2  # 1 - t
-    guess = np.where(crossing.all(axis=1), 1, rest / np.sqrt(ratio)).clip(max=BETWEEN_CROSSINGS)
-    correlation = np.where(fitted > 0, fitted, guess * crossing.any(axis=1))
+    guess = np.where(computed.all(axis=1), 1, rest / np.sqrt(ratio)).clip(max=MOST_CORRELATION)
+    correlation = np.where(fitted > 0, fitted, guess * computed.any(axis=1))
 
     normal = normal[follows]
     uncertain = variance_along(cov, normal[:, None]) > 1e-9 * (cov[..., 0] + cov[..., 2]) + 1e-100
@@ -95,31 +91,3 @@ def find_cut_edges(nodes: DistinctVertices, space: Space, walk: Walk, fitted: Fl
     rows = rows[best_of(_key(spans[rows]), -correlation[rows])]  # an edge of two rings counts once
     rows = rows[np.argsort(spans[follows][rows], kind="stable")]
     return CutEdges(spans[leads][rows], spans[follows][rows], normal[rows], correlation[rows])
-
-
-def _crossings(spans: Ints, path: Ints, cov: Floats, normal: Floats, across: Floats) -> Bools:
-    """(spans, 2): which ends are crossings."""
-    first = np.flatnonzero(firsts(path))
-    following = np.arange(len(spans)) + 1
-    following[np.append(first[1:], len(spans))[: len(first)] - 1] = first
-    a = np.flatnonzero(spans[:, 1] == spans[following, 0])  # each vertex ends a, and starts b
-    b = following[a]
-    u, v, own = normal[a, 1], normal[b, 0], cov[a, 1]
-    here, there = np.array([across[a, 1], across[b, 0]]), np.array([across[a, 0], across[b, 1]])
-    trace, cosine = own[:, 0] + own[:, 2], np.abs(dot(u, v))
-    shared = np.abs(dot(cov_times(own, u), v))
-    size = np.sqrt(np.abs(here[0] * here[1])) + 1e-3 * trace
-    plain = (cosine > SQUARE) & (shared < np.minimum(INDEPENDENT, SHARE_OF_COSINE * cosine) * size)
-
-    # At a square corner only the sizes tell: a cut has from half to all of its edge's variance.
-    exact = here <= SQUARE * trace
-    possible = exact | (here >= there * (0.5 - SQUARE)) & (here <= 2 * there)
-    smaller = here < there * (1 - INDEPENDENT)
-    oval = np.abs(here[0] - here[1]) > INDEPENDENT * trace
-    square = (cosine <= SQUARE) & (shared < SQUARE * trace) & possible.all(axis=0)
-    square &= smaller.all(axis=0) | oval & (smaller & ~exact).any(axis=0)
-    square &= np.bincount(path[a], square)[path[a]] > 1  # outlines cross an even number of times
-
-    crossing = np.zeros(spans.shape, bool)
-    crossing[a, 1] = crossing[b, 0] = (plain | square) & (cosine < 1 - SQUARE)
-    return crossing

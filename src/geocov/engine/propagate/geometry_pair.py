@@ -11,25 +11,21 @@ import numpy as np
 
 from geocov.engine.boxes import around, near_boxes
 from geocov.engine.cov import Bools, Floats, Ints, major_variance
-from geocov.engine.errors import InputError
 from geocov.engine.linework import DistinctVertices, edges_of
 from geocov.engine.propagate import segments
 from geocov.engine.propagate.correlation import correlator, root, variance_of_sum
+from geocov.engine.propagate.crowds import too_many
 from geocov.engine.propagate.interpolation import WeightedErrors, find_interpolation
 from geocov.engine.propagate.joint import CorrelatedErrors, turn_into
-from geocov.engine.propagate.sampling import normal_batches
+from geocov.engine.propagate.sampling import REACH, normal_batches
 from geocov.engine.shapes import POLYGON, Shapes, owners
 from geocov.engine.space import Plane, Space
 from geocov.engine.tables import stacked
-from geocov.engine.vectors import dot, segment_distance, times, unit
+from geocov.engine.vectors import dot, times, unit
 
-# No vertex is taken to stray farther than this many standard deviations.
-REACH = 4.5
 # Pairs of segments times samples: a few seconds of work that cannot be cancelled.
 MAX_WORK = 1e8
 MIN_SAMPLES = 2048
-# That work moves this many vertices at most. So many probes show whether there are far more.
-MAX_MOVING, PROBES = 32_000, 48
 
 Span = tuple[float, float]
 
@@ -71,46 +67,6 @@ class _Rays(NamedTuple):
 def _opposite(a: Outline, b: Outline) -> bool:
     first, second = (Space(True).cartesian(each.shapes.xy).mean(axis=0) for each in (a, b))
     return bool(first @ second < 0)
-
-
-def _too_many(count: str) -> InputError:
-    return InputError(
-        f"{count} vertices lie close enough to decide the answer: too many",
-        "Simplify the geometries with ST_Simplify and carry_cov, or take a part.",
-    )
-
-
-def refuse_crowds(a: Outline, b: Outline, within: float) -> None:
-    """Refuse what sampling would, before the seconds that it takes to find every pair of edges.
-
-    A few vertices show whether far too many of their geometry may be within a distance, or not.
-    """
-    for own, other in ((a, b), (b, a)):
-        count, space = len(own.nodes.xy), Space(own.errors.geographic)
-        if count < 2 * MAX_MOVING:
-            continue
-        some, points = slice(0, None, count // PROBES), space.cartesian(other.nodes.xy)
-        start, end = points[other.edges[:, 0]], points[other.edges[:, 1]]
-        axis = np.ptp(points[:: len(points) // 1000 + 1], axis=0).argmax()
-        low, high = (
-            np.minimum(start[:, axis], end[:, axis]),
-            np.maximum(start[:, axis], end[:, axis]),
-        )
-        variance = major_variance(other.nodes.cov)
-        variance = np.maximum(variance[other.edges[:, 0]], variance[other.edges[:, 1]])
-        largest, doubtful, certain = variance.max(), 0, False
-        for point, own_variance in zip(
-            space.cartesian(own.nodes.xy[some]), major_variance(own.nodes.cov[some]), strict=True
-        ):
-            reach = within + REACH * (own_variance + largest) ** 0.5
-            near = np.flatnonzero((low <= point[axis] + reach) & (high >= point[axis] - reach))
-            near = near[:: len(near) // 2000 + 1]
-            margin = segment_distance(start[near] - point, end[near] - point) - within
-            stray = REACH * np.sqrt(own_variance + variance[near])
-            doubtful += bool(own_variance and (margin < stray).any())
-            certain |= bool((margin <= -stray).any())
-        if not certain and (doubtful - 2) * count / PROBES > 2 * MAX_MOVING:
-            raise _too_many(f"about {round(min(doubtful / PROBES, 1) * count, -3):,.0f}")
 
 
 class GeometryPair:
@@ -218,7 +174,7 @@ class GeometryPair:
         cost = 3 * len(used) + len(rays.group) + (0 < self.length < np.inf) * len(moving) ** 2 / 100
         most = MAX_WORK / (MIN_SAMPLES / 2)  # for each sample
         if cost > most:
-            raise _too_many(f"{len(moving):,}")
+            raise too_many(f"{len(moving):,}")
         batch = 1 << int(np.clip(np.log2(2e6 / max(cost, len(pairs) / 4)), 2, 11))
         found, work = np.empty(0), 0.0
         for error in self.errors(moving, batch):
@@ -231,7 +187,7 @@ class GeometryPair:
             found = np.append(found, best)
             wanted, affordable = needed(found), len(found) * MAX_WORK / max(work, 1)
             if affordable < max(wanted / 4, MIN_SAMPLES / 2):
-                raise _too_many(f"{len(moving):,}")
+                raise too_many(f"{len(moving):,}")
             if len(found) >= min(wanted, affordable):
                 break
         return found

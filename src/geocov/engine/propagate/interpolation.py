@@ -36,8 +36,6 @@ OFF_CHORD = 0.1
 OFF_VARIANCE = 2e-3
 # Within this many sd of its chord, leaving a vertex out changes no probability.
 NEGLIGIBLE = 2e-3
-# So near its chord, in sd, a vertex was computed and never rounded.
-ON_CHORD = 1e-6
 # Vertices of equal accuracy look like a span whose ends correlate fully; they are measurements.
 MAX_CORRELATION = 1 - 1e-4
 TINY = 1e-100
@@ -80,11 +78,11 @@ class Interpolation:
         """The vertices whose error is not simply their own."""
         return np.flatnonzero(self.interpolated | flagged(len(self.t), self.cut.follower))
 
-    def for_sizes(self, to_be_noted: Bools | bool = False) -> "Interpolation":
+    def for_sizes(self) -> "Interpolation":
         """Without the cut edges that a vertex's noted surplus stands for."""
         if not len(self.cut.leader):
             return self
-        noted = is_noted(self.nodes.cov) | to_be_noted
+        noted = is_noted(self.nodes.cov)
         return replace(
             self, cut=taken(self.cut, ~(noted[self.cut.leader] | noted[self.cut.follower]))
         )
@@ -181,7 +179,10 @@ def all_measured(shapes: Shapes, nodes: DistinctVertices, geographic: bool) -> I
 def find_interpolation(shapes: Shapes, nodes: DistinctVertices, geographic: bool) -> Interpolation:
     """A vertex is interpolated if it lies on a chord, with the variance that its ends give it."""
     xy, cov, space = nodes.xy, nodes.cov, Space(geographic)
-    if not len(xy) or np.ptp(cov, axis=0).max() <= OFF_VARIANCE * cov.min(axis=0).max():
+    noted = is_noted(cov)
+    if not len(xy) or (
+        not noted.any() and np.ptp(cov, axis=0).max() <= OFF_VARIANCE * cov.min(axis=0).max()
+    ):
         return all_measured(shapes, nodes, geographic)
     sd = np.sqrt(major_variance(cov))
 
@@ -193,7 +194,7 @@ def find_interpolation(shapes: Shapes, nodes: DistinctVertices, geographic: bool
 
     def fault(start: Ints, vertex: Ints, end: Ints, span: Ints) -> Floats:
         chords = chords_at(xy, space, start, vertex, end)
-        misfit = _fit(_across(cov, chords, start, vertex, end), chords, span)[0]
+        misfit = _fit(cov, noted, chords, span, start, vertex, end)[0]
         bent = any_in_span(chords.miss > OFF_CHORD * sd[vertex], span)
         return np.where(bent, chords.miss, misfit)
 
@@ -204,7 +205,7 @@ def find_interpolation(shapes: Shapes, nodes: DistinctVertices, geographic: bool
     chords = chords_at(xy, space, start, vertex, end)
     span = np.unique(before, return_inverse=True)[1]
     correlation = np.zeros(len(walk.vertex))
-    correlation[before] = _fit(_across(cov, chords, start, vertex, end), chords, span)[1]
+    correlation[before] = _fit(cov, noted, chords, span, start, vertex, end)[1]
     cut = find_cut_edges(nodes, space, walk, correlation)
 
     drawn = walk.corner.copy()
@@ -231,22 +232,35 @@ def _across(cov: Floats, chords: Chords, *vertices: Ints) -> Floats:
     return np.maximum([variance_along(cov[each], normal) for each in vertices], 0)
 
 
-def _fit(across: Floats, chords: Chords, span: Ints) -> tuple[Floats, Floats]:
+def _shared(variance: Floats, t: Floats, span: Ints) -> tuple[Floats, Floats, Bools]:
+    """From variances at start, vertex and end: that for c = 0, the best c, and if it fits."""
+    start, here, end = variance
+    plain, weight = (1 - t) ** 2 * start + t**2 * end, 2 * t * (1 - t)
+    shared = np.bincount(span, weight * (here - plain)) / np.maximum(
+        np.bincount(span, weight**2), TINY
+    )
+    return plain, shared[span], np.abs(here - plain - weight * shared[span]) <= OFF_VARIANCE * here
+
+
+def _fit(
+    cov: Floats, noted: Bools, chords: Chords, span: Ints, *vertices: Ints
+) -> tuple[Floats, Floats]:
     """For each inner vertex: its fault, zero if its whole span fits, and the ends' correlation.
 
     Across a span the variance is (1 - t)² s0 + t² s1 + 2 t (1 - t) c, with c = 0 unless it is cut.
+    `vertices` are the span's start, the vertex and the span's end.
     """
-    (start, here, end), t = across, chords.t
-    plain, weight = (1 - t) ** 2 * start + t**2 * end, 2 * t * (1 - t)
+    start, here, end = across = _across(cov, chords, *vertices)
+    plain, shared, fits = _shared(across, chords.t, span)
     excess, allowed = here - plain, OFF_VARIANCE * here
     whole = ~any_in_span(np.abs(excess) > allowed, span)
 
-    shared = np.bincount(span, weight * excess) / np.maximum(np.bincount(span, weight**2), TINY)
-    correlation = shared[span] / np.maximum(np.sqrt(start * end), TINY)
-    # One vertex fits any c, so it must be right on its chord, between ends like a cut edge's.
-    alone = (np.abs(start - end) > allowed) & (start <= 2 * end) & (end <= 2 * start)
-    sure = (np.bincount(span)[span] > 1) | alone & (chords.miss**2 <= ON_CHORD**2 * here)
-    fits = np.abs(excess - weight * shared[span]) <= allowed
+    correlation = shared / np.maximum(np.sqrt(start * end), TINY)
+    # Measured vertices may fit some c by chance. Unless an end is known to have been computed,
+    # there must be several, and their traces must fit too.
+    traces = np.array([cov[each, 0] + cov[each, 2] for each in vertices])
+    sure = (np.bincount(span)[span] > 1) & _shared(traces, chords.t, span)[2]
+    sure |= noted[vertices[0]] | noted[vertices[2]]
     cut = ~any_in_span(~(fits & sure & (correlation > 0) & (correlation < MAX_CORRELATION)), span)
 
     # The vertex that stands highest above the curve was measured; failing that, the lowest.

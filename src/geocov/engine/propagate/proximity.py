@@ -5,24 +5,22 @@ they are sampled. Covariances are (vertices, 3). See docs/methods/propagation.md
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from geocov.engine.chi2 import CHI2_99
 from geocov.engine.cov import Floats, is_exact
 from geocov.engine.linework import distinct_vertices
+from geocov.engine.propagate.crowds import Uncertain as Uncertain
+from geocov.engine.propagate.crowds import refuse_crowds
 from geocov.engine.propagate.geometry_pair import (
     MIN_SAMPLES,
-    REACH,
     GeometryPair,
     Outline,
     place_pair,
-    refuse_crowds,
 )
 from geocov.engine.propagate.lengthening import LINEAR_ENOUGH, Z95
-from geocov.engine.propagate.sampling import MAX_SAMPLES
-from geocov.engine.shapes import Shapes
+from geocov.engine.propagate.sampling import MAX_SAMPLES, REACH
 from geocov.engine.tables import best_of, flagged, numbered
 from geocov.engine.vectors import dot, foot, norm, unit
 
@@ -32,18 +30,14 @@ MAX_RIVALS = 4000
 TIED = 2.0
 
 
-class Uncertain(NamedTuple):
-    shapes: Shapes
-    cov: Floats
-
-
 def _apart(
-    a: Uncertain, b: Uncertain, geographic: bool, length: float, within: float | None
+    a: Uncertain, b: Uncertain, geographic: bool, length: float, within: float
 ) -> GeometryPair | None:
     """None if the two share a vertex: it is one point, so they touch wherever it truly is.
 
     An exact vertex and an uncertain one are not the same measurement, even in one place.
     """
+    refuse_crowds(a, b, geographic, within)
     first, second = (distinct_vertices(shapes.xy, cov) for shapes, cov in (a, b))
     shared, at = first.find(second.xy)
     if (is_exact(first.cov[at]) == is_exact(second.cov[shared])).any():
@@ -52,8 +46,6 @@ def _apart(
         Outline(a.shapes, first, geographic, length),
         Outline(b.shapes, second, geographic, length),
     )
-    if within is not None:
-        refuse_crowds(*outlines, within)
     return place_pair(*outlines)
 
 
@@ -106,7 +98,7 @@ def distance_sd(
     a: Uncertain, b: Uncertain, geographic: bool = False, correlation_length: float = 0.0
 ) -> float:
     """An sd of the shortest distance, such that the truth is within 1.96 sd 95 % of the time."""
-    if (pair := _apart(a, b, geographic, correlation_length, None)) is None:
+    if (pair := _apart(a, b, geographic, correlation_length, 0)) is None:
         return 0.0
     pair.find_pairs(None)
     samples = 8192 if len(pair.pairs) < 500 else MIN_SAMPLES

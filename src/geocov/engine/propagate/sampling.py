@@ -19,6 +19,10 @@ def _lattice() -> Floats:
     return np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=1)
 
 
+# No vertex is taken to stray farther than this many standard deviations.
+REACH = 4.5
+
+
 def normal_batches(points: int, batch: int) -> Iterator[Floats]:
     """(points, 2, batch) draws, until MAX_SAMPLES are spent. `batch` is a power of two."""
     lattice, rng = _lattice()[:points], np.random.default_rng(0)

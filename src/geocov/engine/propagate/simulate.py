@@ -8,7 +8,8 @@ import numpy as np
 from geocov.engine.cov import Floats
 from geocov.engine.errors import InputError
 from geocov.engine.linework import distinct_vertices
-from geocov.engine.propagate.correlation import correlator, root
+from geocov.engine.propagate.correlation import MAX_SAMPLED_POINTS, check_sampled, correlator, root
+from geocov.engine.propagate.crowds import count_distinct, surely_measured
 from geocov.engine.propagate.interpolation import find_interpolation
 from geocov.engine.propagate.joint import CorrelatedErrors, turn_into
 from geocov.engine.shapes import Shapes
@@ -37,6 +38,8 @@ def simulate(
         )
     if not n * len(xy):
         return np.empty((n, len(xy), 2))
+    if 0 < correlation_length < np.inf and len(xy) > 10 * MAX_SAMPLED_POINTS:
+        check_sampled(count_distinct(xy[surely_measured(cov)]), at_least=True)
     nodes = distinct_vertices(xy, cov)
     found = find_interpolation(shapes, nodes, geographic)
     measured = ~found.interpolated

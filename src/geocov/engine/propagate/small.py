@@ -6,45 +6,43 @@ A dozen vertices take less time here than a few numpy calls do. measures.py is t
 from collections.abc import Callable, Sequence
 from math import hypot
 
-from geocov.engine.propagate.cut_edges import INDEPENDENT, SHARE_OF_COSINE, SQUARE
-from geocov.engine.propagate.interpolation import OFF_CHORD, OFF_VARIANCE, ON_CHORD
+from geocov.engine.propagate.interpolation import OFF_CHORD, OFF_VARIANCE
 
 Numbers = Sequence[float]
 # One path's x, its y and its covariances give the variance that it adds, and its bias.
 PathError = Callable[[Numbers, Numbers, Numbers, Numbers, Numbers], tuple[float, float]]
 
 
-def may_be_derived(x: Numbers, y: Numbers, xx: Numbers, xy: Numbers, yy: Numbers) -> bool:
-    """Whether a path may hold an interpolated vertex or a crossing, by its neighbours."""
-    closed, near = x[0] == x[-1] and y[0] == y[-1], OFF_CHORD**2
-    before = len(x) - 2 if closed else 0
-    bends: dict[int, tuple[float, float]] = {}  # the variance's second derivative, and its margin
+def may_be_derived(x: Numbers, y: Numbers, xx: Numbers, xy: Numbers, yy: Numbers) -> list[int]:
+    """The vertices of a path without notes that may have been interpolated, by their neighbours."""
+    closed, near, last = x[0] == x[-1] and y[0] == y[-1], OFF_CHORD**2, len(x) - 1
+    before, found = last - 1 if closed else 0, []
+    bends: dict[int, tuple[float, float]] = {}  # the trace's second derivative, and its margin
     u0, v0 = x[not closed] - x[before], y[not closed] - y[before]
-    for i in range(not closed, len(x) - 1):
-        u, v, a, b, c = x[i + 1] - x[i], y[i + 1] - y[i], xx[i], xy[i], yy[i]
-        ahead, left, trace = u0 * u + v0 * v, u0 * v - v0 * u, a + c
-        shared = a * v0 * v + c * u0 * u - b * (u0 * v + v0 * u)  # across one edge and the other
-        if abs(shared) <= trace * (SHARE_OF_COSINE * abs(ahead) + SQUARE * abs(left)) and (
-            abs(shared) <= 0.51 * trace * INDEPENDENT * hypot(ahead, left)  # trace / 2 bounds both
-        ):
-            return True
-        p, q = u0 + u, v0 + v
-        if ahead > abs(left) and left * left <= near * trace * (chord := p * p + q * q):
-            start, here, end = [
-                abs(xx[j] * q * q - 2 * xy[j] * p * q + yy[j] * p * p) for j in (before, i, i + 1)
-            ]
+    for i in range(not closed, last):
+        u, v = x[i + 1] - x[i], y[i + 1] - y[i]
+        left, p, q = u0 * v - v0 * u, u0 + u, v0 + v
+        chord = p * p + q * q
+        if left * left <= near * (xx[i] + yy[i]) * chord and u0 * u + v0 * v > abs(left):
+            a, b, c = q * q, -2 * p * q, p * p
+            start = xx[before] * a + xy[before] * b + yy[before] * c
+            here = xx[i] * a + xy[i] * b + yy[i] * c
+            end = xx[i + 1] * a + xy[i + 1] * b + yy[i + 1] * c
             t, slack = (u0 * p + v0 * q) / chord, OFF_VARIANCE * here
             excess = here - (1 - t) ** 2 * start - t * t * end
-            if -slack <= excess and here < max(start, end):
-                sag, scale = (1 - t) * start + t * end - here, t * (1 - t) * chord * chord
-                if excess <= slack or (sag > 0 and left * left <= ON_CHORD**2 * here):
-                    return True
-                if sag > 0 and scale > 0:
-                    bends[i] = sag / scale, slack / scale
+            if -slack <= excess and (here < start or here < end):
+                if excess <= slack:
+                    found.append(i)
+                elif (1 - t) * start + t * end > here and (scale := t * (1 - t) * chord) > 0:
+                    start, here, end = (xx[j] + yy[j] for j in (before, i, i + 1))
+                    sag = (1 - t) * start + t * end - here
+                    bends[i] = sag / scale, OFF_VARIANCE * here / scale
         before, u0, v0 = i, u, v
-    # Along a span the variance is one parabola.
-    pairs = ((own, bends.get((i + 1) % (len(x) - 1))) for i, own in bends.items())
-    return any(other and abs(own[0] - other[0]) <= own[1] + other[1] for own, other in pairs)
+    # Along a span the trace is one parabola.
+    for i, (bend, margin) in bends.items():
+        if (other := bends.get((i + 1) % last)) and abs(bend - other[0]) <= margin + other[1]:
+            found += i, (i + 1) % last
+    return found
 
 
 def area_error(

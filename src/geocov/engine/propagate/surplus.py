@@ -39,16 +39,12 @@ def factors(cov: Floats) -> Floats:
     return 2.0 ** (steps / STEPS_TO_DOUBLE)
 
 
-def steps_for(factor: Floats) -> Ints:
-    steps: Ints = np.rint(np.log2(factor) * STEPS_TO_DOUBLE).clip(0, _LAST_STEP).astype(np.int64)
-    return steps
-
-
 def noted(cov: Floats, factor: Floats) -> Floats:
     """With (n, 2) factors. Variances only grow, by under 1e-8 of them, so each stays valid."""
     cov, trace = cov.copy(), cov[:, :1] + cov[:, 2:]
     above = (_bits(np.maximum(cov, _ALL_BUT_ZERO * trace)) >> _NOTE_BITS) + 1
-    bits = above << _NOTE_BITS | _MARK << 8 | steps_for(factor)
+    steps = np.rint(np.log2(factor) * STEPS_TO_DOUBLE).clip(0, _LAST_STEP).astype(np.int64)
+    bits = above << _NOTE_BITS | _MARK << 8 | steps
     cov[:, ::2] = np.where(trace > 0, bits.view(np.float64), 0)
     return cov
 
