@@ -5,9 +5,9 @@ from tests.support.database import Database
 
 # Rings whose vertices all lie one sd from the origin.
 SHAPES = """
-    CREATE TABLE shape AS SELECT n, ring, ST_MakePolygon(ring) AS area, ST_Rotate(ring, 1e-7) AS twin,
-        'POINT(0 0)'::geometry AS centre, ARRAY[geocov.cov_from_sd(1)] AS one,
-        array_fill(geocov.cov_from_sd(1), ARRAY[n + 1]) AS each
+    CREATE TABLE shape AS SELECT n, ring, ST_MakePolygon(ring) AS area,
+        ST_Rotate(ring, 1e-7) AS twin, 'POINT(0 0)'::geometry AS centre,
+        ARRAY[geocov.cov_from_sd(1)] AS one, array_fill(geocov.cov_from_sd(1), ARRAY[n + 1]) AS each
     FROM unnest(%s::int[]) n, LATERAL (SELECT ST_MakeLine(
         ST_Point(cos(2 * pi() * (i %% n) / n), sin(2 * pi() * (i %% n) / n)) ORDER BY i) AS ring
         FROM generate_series(0, n) i) r"""

@@ -103,6 +103,20 @@ def test_origins_survive(abc, edit):
     assert abc.value("SELECT (cov[1]).xx + (cov[1]).yy FROM b") == pytest.approx(best, rel=1e-4)
 
 
+def test_copies_that_meet_in_another_srid_count_once(abc):
+    """A fused point, and a measurement that is in it."""
+    abc.run("CREATE TABLE before AS TABLE b")
+    snap(abc, "a", "b")
+    for name, table in ("fused", "a"), ("raw", "before"):
+        add_layer(abc, name, "map", [], 4326)
+        abc.run(f"""INSERT INTO {name} (id, geom, cov)
+            SELECT id, f.geom, f.cov FROM {table}, geocov.transform_feature(geom, cov, 4326) f""")
+    snap(abc, "fused", "raw")
+    assert sd(abc, "raw") == pytest.approx(TWO, rel=2e-3)
+    add_layer(abc, "far", "map", ["POINT(-81 0)", "POINT(-81 1e-6)"], 4326)  # beyond that grid
+    assert snap(abc, "far").features_changed == 2
+
+
 def test_undo_brings_back_the_origins_of_before_even_after_pruning(abc):
     copy(abc, "b", "old")
     snap(abc, "a", "b")
@@ -142,7 +156,7 @@ def test_a_plain_edit_runs_none_of_this(abc):
     abc.run("SET LOCAL track_functions = 'all'")
     calls = "SELECT sum(calls) FROM pg_stat_xact_user_functions WHERE funcname ~ %s"
     before = abc.value(calls, "origins")
-    abc.run("UPDATE a SET geom = ST_Translate(geom, 2, 0); DELETE FROM b")
+    abc.run("UPDATE a SET geom = ST_Translate(geom, 2.0123457, 0); DELETE FROM b")
     assert abc.value(calls, "edit") > 0
     assert abc.value(calls, "origins") == before
 

@@ -19,7 +19,8 @@ from geocov.engine.space import Space
 from geocov.engine.tables import flagged
 from geocov.server import codec, origin_store, origins, wkb
 from geocov.server.database import query
-from geocov.server.origin_upkeep import require_editor, space_of
+from geocov.server.origin_srids import space_of
+from geocov.server.origin_upkeep import require_editor
 from geocov.server.origins import SOURCE
 
 # A fused vertex may be far better than a measurement in it, which lies within this many reaches.

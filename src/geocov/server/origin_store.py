@@ -101,6 +101,15 @@ def srids() -> list[int]:
     return [row["srid"] for row in _as_owner("SELECT DISTINCT srid FROM geocov._origin")]
 
 
+def srids_of_layers() -> list[int]:
+    """Those in which some layer has records, without a look at every block."""
+    rows = _as_owner(
+        "SELECT DISTINCT unnest(ARRAY[l.srid, o.srid]) AS srid FROM geocov.layer l,"
+        " LATERAL (SELECT srid FROM geocov._origin WHERE layer_id = l.id LIMIT 1) o ORDER BY 1"
+    )
+    return [row["srid"] for row in rows if row["srid"] is not None]
+
+
 def records_of(rows: Sequence[dict[str, Any]]) -> tuple[Records, Any]:
     """The records in some rows, and the row of each."""
     return unpack([Block._make(row[name] for name in Block._fields) for row in rows])

@@ -12,19 +12,13 @@ from geocov.engine.cov import Floats, Ints
 from geocov.engine.errors import InputError
 from geocov.engine.origins import upkeep
 from geocov.engine.origins.lookup import NONE
-from geocov.engine.origins.records import BLOCK_VERTICES, Records
-from geocov.engine.shapes import LINE, Shapes
-from geocov.engine.space import Space
+from geocov.engine.origins.records import BLOCK_VERTICES
 from geocov.server import codec, origin_store, origins, wkb
 from geocov.server.codec import Geometry
 from geocov.server.database import poller, query
+from geocov.server.origin_srids import space_of, transformed
 
 BATCH_ROWS = 20_000
-
-
-def space_of(srid: int) -> Space:
-    (row,) = query("SELECT geocov._srid_is_geographic($1) AS yes", ("integer", srid))
-    return Space(row["yes"])
 
 
 def require_editor(layer: int) -> None:
@@ -68,34 +62,6 @@ def move(
     return len(known)
 
 
-def _in_srid(xy: Floats, cov: Floats, old: int, new: int) -> tuple[Floats, Floats]:
-    """Vertices and their covariances, to the last bit as transform_layer leaves them."""
-    (literal,), _ = codec.write_cov_arrays(cov, np.array([0, len(cov)]))
-    (row,) = query(
-        "SELECT ST_AsEWKB(geom, 'NDR') AS geom, array_send(cov) AS cov"
-        " FROM geocov._in_srid(ST_Points(ST_GeomFromEWKB($1)), $2::geocov.cov[], $3)",
-        ("bytea", wkb.encode(Shapes.of_path(LINE, xy, old))[0]),
-        ("text", literal),
-        ("integer", new),
-    )
-    return wkb.decode(row["geom"], "geom").xy, codec.read_covs(row["cov"], len(xy))
-
-
-def _transformed(records: Records, old: int, new: int) -> Records:
-    xy, cov, spaces = (
-        records.xy,
-        records.cov(np.arange(len(records))),
-        (space_of(old), space_of(new)),
-    )
-    if old == 0:  # the coordinates only gain a meaning
-        spaces = spaces[1], spaces[1]
-    steps = [spaces[0].move(xy, np.zeros_like(xy) + step) for step in np.eye(2)]
-    moved, covs = _in_srid(np.vstack([xy, *steps]), np.tile(cov, (3, 1)), old, new)
-    there, east, north = np.split(moved, 3)
-    jacobian = np.stack([spaces[1].offset(there, east), spaces[1].offset(there, north)], axis=-1)
-    return records.moved(there, jacobian, covs[: len(xy)])
-
-
 def _batches(statement: str) -> Iterator[list[dict[str, Any]]]:
     cursor = plpy.cursor(statement)
     while rows := cursor.fetch(BATCH_ROWS):
@@ -136,7 +102,7 @@ def transform(layer: int, old: int, new: int) -> int:
     chosen = chosen[np.argsort(records.xy[chosen, 0])]
     for first in range(0, len(chosen), BATCH_ROWS):
         some = records.take(chosen[first : first + BATCH_ROWS])
-        origin_store.record(layer, new, _transformed(some, old, new))
+        origin_store.record(layer, new, transformed(some, old, new))
     return len(chosen)
 
 

@@ -18,6 +18,7 @@ from geocov.engine.shapes import Shapes
 from geocov.engine.space import Space
 from geocov.server import origin_store
 from geocov.server.database import query
+from geocov.server.origin_srids import with_other_srids
 
 SOURCE = "source:"
 # A long feature is looked for in this many boxes along it.
@@ -152,6 +153,10 @@ class RunOrigins:
         self._srid, self._space, each = shapes.srid, space, np.arange(len(cov))
         self._inputs = LayerVertices(layer[shapes.vertex_shape], shapes.xy, cov, each)
         found = find(shapes.xy, cov, self._inputs.layer, layers, shapes.srid, space)
+        wider = with_other_srids(*found, shapes.xy, cov, layers, shapes.srid)
+        if len(wider[0]) > len(found.records):
+            matches = lookup.match(shapes.xy, cov, self._inputs.layer, *wider, space)
+            found = Found(*wider, matches)
         recalled = recalled_from(found, shapes, cov, space, sources)
         if (np.diff(shapes.path_start) > 2).any():
             recalled, _ = with_interpolation(recalled, shapes, cov, space)

@@ -122,7 +122,8 @@ def quick_sds(
         return None
     if not alike and not all(recorded[i] for i in may_be_derived(x, y, xx, xy, yy)):
         return None
-    if names and answers.ask(_is_stretched, srid):
+    stretched = answers.ask(_is_stretched, srid) if names else False
+    if stretched:
         groups = _groups_at(names, complex(box[0] + box[2], box[1] + box[3]) / 2, srid)
     else:
         groups = answers.ask(_groups_at, names, 0j, srid)
