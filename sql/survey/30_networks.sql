@@ -1,7 +1,7 @@
 -- The survey tables, and the triggers that keep results in step with them.
 
 COMMENT ON TABLE geocov.network IS
-'A survey network. srid 0 is a local plane, with metres_per_unit and scale_factor. With ground_distances, horizontal lengths are reduced to the ellipsoid and the grid. curvature and refraction bend zenith angles. The geoid lies geoid_separation above the ellipsoid. The deflections of the vertical, in degrees, correct sights and levelling. With shared_centring, the sights of one set-up share its centring errors.';
+'A survey network. srid 0 is a local plane, with metres_per_unit and scale_factor. With ground_distances, horizontal lengths are reduced to the ellipsoid and the grid. curvature and refraction bend zenith angles. Without curvature the axes are Cartesian, and plumb lines are parallel or meet plumb_radius metres below height 0. The geoid lies geoid_separation above the ellipsoid. The deflections of the vertical, in degrees, correct sights and levelling. With shared_centring, the sights of one set-up share its centring errors.';
 COMMENT ON TABLE geocov.survey_point IS
 'A network''s points. role is fixed, weighted (with cov), free, or datum (inner constraints). A free point''s geom is a start value, and may be NULL. height_role has the same choices, weighted with height_sd; when NULL, a given height follows role.';
 COMMENT ON TABLE geocov.observation IS

@@ -114,6 +114,23 @@ def test_heights_and_their_observations():
     assert survey.settings["curvature"][0] is False
 
 
+@pytest.mark.parametrize(
+    ("parameters", "radius"),
+    [
+        ("", None),
+        ('ellipsoid="grs80"', 6_378_101),  # at 45°
+        ('latitude="0"', 6_356_752),  # the semi-minor axis
+        ('latitude="-100" ellipsoid="bessel"', 6_398_787),  # the polar radius of curvature
+        ('latitude="90-00-00" ellipsoid="bessel"', 6_398_787),
+    ],
+)
+def test_latitude_and_ellipsoid_say_where_plumb_lines_meet(parameters, radius):
+    body = """<point id="A" x="0" y="0" z="1" fix="xyz"/><point id="B" adj="xyz"/>
+        <obs from="A"><z-angle to="B" val="99" stdev="5"/></obs>"""
+    survey = read(document(body).replace("<points-", f"<parameters {parameters}/><points-", 1))
+    assert survey.settings["plumb_radius"][0] == pytest.approx(radius, abs=1)
+
+
 @pytest.mark.parametrize("axes", ["ne", "sw", "es", "ws"])
 def test_vectors_and_correlated_positions_are_turned_with_their_covariance(axes):
     compass = {"e": [1, 0, 0], "n": [0, 1, 0], "w": [-1, 0, 0], "s": [0, -1, 0]}
@@ -162,6 +179,7 @@ NESTED = "".join(f'<!ENTITY e{i + 1} "{f"&e{i};" * 10}">' for i in range(12))
         (document(AB + "<gravity/>"), 'line 3: the element "gravity"'),
         (document(AB + SIGHT.replace("stdev", "stdv")), 'line 3: the attribute "stdv"'),
         (document(AB + "<vectors/>"), "line 3: <vectors> has no <cov-mat>"),
+        (document(AB).replace("<points-", '<parameters ellipsoid="egg"/><points-', 1), '"egg"'),
         ("<LandXML/>", "not gama-local"),
         (document(AB + "<obs>"), "line 3: bad XML"),
         (document(AB, 'axes-xy="nn"'), "line 1: unknown axes-xy"),

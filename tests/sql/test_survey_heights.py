@@ -1,6 +1,7 @@
 """adjust_network in three dimensions, against simulated jobs and dense linear algebra."""
 
 import numpy as np
+import psycopg
 import pytest
 from scipy.linalg import null_space
 
@@ -301,6 +302,50 @@ def test_rounds_from_one_set_up_share_its_centring(db, shared, rounds_count):
     centring = np.array([across, 0.003**2 + 0.001**2]) / rounds_count
     reading = np.array([2 * np.radians(40 * 2 * ARCSEC) ** 2, 0.002**2]) / 4
     assert job.adjusted(db)[1][2, ::2] == pytest.approx(centring + reading)
+
+
+def test_plumb_lines_that_converge_on_cartesian_axes(db):
+    job = Job(hills(6, 1500, origin=(0, 0, 2000)))
+    job.truth["P3"] = (*job.truth["P3"][:2], 2600)
+    job.settings["plumb_radius"] = radius = 6.38e6
+    below = np.append(job.true_places[:, :2].mean(axis=0), -radius)
+    for name, place in zip(job.truth, job.true_places, strict=True):
+        up = (place - below) / np.linalg.norm(place - below)
+        east = np.array([up[2], 0, -up[0]]) / np.hypot(up[0], up[2])
+        job.space[name] = place, np.array([east, np.cross(up, east), up])
+    loop(job, hi=0, ht=0).give("fixed", "P0", "P1")
+    assert assert_true(db, job, 1e-4)[1] < 0.01
+    db.run("UPDATE geocov.network SET plumb_radius = NULL")
+    assert db.row(ADJUST)[1] > 5
+
+
+def ranged(rng, heights):
+    """P is ranged from control at these heights, and Q from P and three of them."""
+    control = {
+        f"C{i}": (*place[:2], z)
+        for (i, place), z in zip(enumerate(hills(len(heights), 200).values()), heights, strict=True)
+    }
+    new = {name: tuple(rng.uniform((-200, -200, -150), (200, 200, 250))) for name in "PQ"}
+    job = Job(control | new, rng).give("fixed", *control)
+    job.occupy("P", control, ["slope_distance"])
+    for name in ("P", "C0", "C1", "C2"):
+        job.observe("slope_distance", name, "Q", 1.5, 0.2)
+    return job
+
+
+def test_slope_distances_alone_place_a_point_in_space(db, rng):
+    for _ in range(10):
+        db.run("DELETE FROM geocov.network")
+        job = ranged(rng, [0, 60, 5, 90, 20]).store(db)
+        db.run(ADJUST)
+        places, _, height_sd = job.adjusted(db)
+        assert (np.abs(places - job.true_places).max(axis=1) <= 0.02 + 5 * height_sd).all()
+
+
+def test_from_control_in_one_plane_they_leave_a_mirror_image(db, rng):
+    ranged(rng, [7] * 5).store(db)
+    with pytest.raises(psycopg.DataError, match='the height of points "P", "Q"'):
+        db.run(ADJUST)
 
 
 def test_antenna_centring_is_horizontal(db):

@@ -28,6 +28,18 @@ def true_value(kind, station, target, backsight=None):
     return length * (math.cos if kind == "chainage" else math.sin)(math.radians(angle))
 
 
+def adjusted_points(db, network, names):
+    """Places, covariances of positions, and sds of heights. What is not adjusted is NaN."""
+    rows = db.rows(
+        "SELECT name, ST_X(geom), ST_Y(geom), height, (cov).*, height_sd"
+        " FROM geocov.adjusted_point WHERE network = %s",
+        network,
+    )
+    found = {row[0]: row[1:] for row in rows}
+    values = np.array([found.get(name, [None] * 7) for name in names], dtype=float)
+    return values[:, :3], values[:, 3:6], values[:, 6]
+
+
 @dataclass
 class Survey:
     """Rows of survey_point and observation, as they are stored."""
@@ -93,15 +105,8 @@ class Survey:
         return self
 
     def adjusted(self, db, name="n"):
-        """Coordinates and covariances from adjusted_point, in the order of the points."""
-        rows = db.rows(
-            "SELECT name, ST_X(geom), ST_Y(geom), (cov).* FROM geocov.adjusted_point"
-            " WHERE network = %s",
-            name,
-        )
-        found = {row[0]: row[1:] for row in rows}
-        values = np.array([found[point] for point in self.points])
-        return values[:, :2], values[:, 2:]
+        places, cov, _ = adjusted_points(db, name, self.points)
+        return places[:, :2], cov
 
     def network(self):
         """The same survey as the engine takes it. An observation's id is its place in the list."""

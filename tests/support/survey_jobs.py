@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tests.support.survey_cases import adjusted_points
+
 ARCSEC = 1 / 3600
 SDS = {"direction": 2 * ARCSEC, "angle": 3 * ARCSEC, "azimuth": 3 * ARCSEC, "zenith": 3 * ARCSEC}
 LENGTH_SD = 0.002
@@ -144,15 +146,7 @@ class Job:
         return self
 
     def adjusted(self, db, name="n"):
-        """Places, covariances of positions, and sds of heights, in the order of the points."""
-        rows = db.rows(
-            "SELECT name, ST_X(geom), ST_Y(geom), height, (cov).*, height_sd"
-            " FROM geocov.adjusted_point WHERE network = %s",
-            name,
-        )
-        found = {row[0]: row[1:] for row in rows}
-        values = np.array([found.get(point, [None] * 7) for point in self.points], dtype=float)
-        return values[:, :3], values[:, 3:6], values[:, 6]
+        return adjusted_points(db, name, self.points)
 
     @property
     def true_places(self):

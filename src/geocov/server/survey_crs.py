@@ -54,7 +54,9 @@ def ground_of(row: dict[str, Any], plane: Plane, network: Network) -> Ground | N
     """What reduces the network's observations, if anything does."""
     scaled = row["scale_factor"] != 1
     reduces = row["geographic"] or row["ground_distances"] or scaled
-    if not reduces and not (network.spatial and (row["curvature"] or network.geocentric.any())):
+    deflection = tuple(math.radians(row[f"deflection_{to}"]) for to in ("east", "north"))
+    round_earth = row["curvature"] or row["plumb_radius"] or any(deflection)
+    if not reduces and not (network.spatial and (round_earth or network.geocentric.any())):
         return None
     settings = {
         "metres": row["metres"],
@@ -63,7 +65,8 @@ def ground_of(row: dict[str, Any], plane: Plane, network: Network) -> Ground | N
         "curvature": row["curvature"],
         "refraction": row["refraction"],
         "geoid_separation": row["geoid_separation"],
-        "deflection": tuple(math.radians(row[f"deflection_{to}"]) for to in ("east", "north")),
+        "deflection": deflection,
+        "plumb_radius": None if row["curvature"] else row["plumb_radius"],
     }
     if row["geographic"]:
         return Ground(plane.inverse, true_north=True, **settings)

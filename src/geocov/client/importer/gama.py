@@ -6,6 +6,7 @@ import numpy as np
 
 from geocov.client.importer import records
 from geocov.client.importer.correlations import correlate
+from geocov.client.importer.gama_ellipsoids import mean_radius
 from geocov.client.importer.gama_schema import DEFAULT_SD, KINDS, band_blocks, check_document
 from geocov.client.importer.records import Observation, Point, Survey, listing, shown
 from geocov.client.importer.text import check_name
@@ -56,24 +57,31 @@ class _GamaReader:
         self.axes = dict(zip("xyz", [*map(_COMPASS.__getitem__, axes), (2, 1)], strict=True))
         self.sense = 1 if hand == "left-handed" else -1
         self.sigma_apriori = _SIGMA_APRIORI
+        self.radius: float | None = None
         self.sets = 0
         self.points: dict[str, Point] = {}
         self.observations: list[Observation] = []
 
     def read(self) -> None:
-        for parameters in (each for each in self.network.children if each.tag == "parameters"):
-            if parameters.get("sigma-apr"):
-                self.sigma_apriori = _number(parameters, "sigma-apr")
-            for name in sorted(parameters.attributes.keys() - {"sigma-apr"}):
-                self.survey.note(self.file, "parameters not used", shown(name))
-            if parameters.get("sigma-act") == "aposteriori":
-                text = "for Gama's covariances, adjust with --scale aposteriori"
-                self.survey.note(self.file, text)
+        self._parameters()
         for body in (each for each in self.network.children if each.tag == "points-observations"):
             self.defaults = body
             for element in body.children:
                 (self._point if element.tag == "point" else self._cluster)(element)
         self._finish()
+
+    def _parameters(self) -> None:
+        merged = XmlElement(self.network.place, "parameters", {})
+        for each in (each for each in self.network.children if each.tag == "parameters"):
+            merged.place, merged.attributes = each.place, merged.attributes | each.attributes
+        if merged.get("sigma-apr"):
+            self.sigma_apriori = _number(merged, "sigma-apr")
+        if merged.attributes.keys() & {"latitude", "ellipsoid"}:
+            self.radius = mean_radius(merged)
+        for name in sorted(merged.attributes.keys() - {"sigma-apr", "latitude", "ellipsoid"}):
+            self.survey.note(self.file, "parameters not used", shown(name))
+        if merged.get("sigma-act") != "apriori":
+            self.survey.note(self.file, "for Gama's covariances, adjust with --scale aposteriori")
 
     def _point(self, element: XmlElement, observed: bool = False) -> None:
         """Later mentions of a point add to it, as in Gama."""
@@ -131,6 +139,9 @@ class _GamaReader:
             if name == "dz":
                 row.instrument_height = _number(element, "from_dh", "0")
                 row.target_height = _number(element, "to_dh", "0")
+                if row.instrument_height != row.target_height:
+                    text = "applied the from_dh and to_dh of a vector, which gama-local ignores, on"
+                    self.survey.note_line(element.place, text)
             rows.append((row, sign * _MM))
         return rows
 
@@ -185,6 +196,11 @@ class _GamaReader:
         survey.observations += kept
         if any(each.kind in (*records.NEED_HEIGHTS, *records.DIFFERENCES) for each in kept):
             survey.setting("curvature", False, self.network.place)  # Gama's space is Cartesian
+        if any(each.kind == "zenith" for each in kept):
+            survey.setting("plumb_radius", self.radius, self.network.place)
+            if self.radius:
+                text = "plumb lines converge, as Gama's manual says; gama-local 2.24 spreads them"
+                survey.note(self.file, text)
         for point in self.points.values():
             if not (point.role or point.height_role):
                 survey.note(

@@ -26,9 +26,9 @@ _CHILDREN = {
 _ENDS = {"from", "to", "from_dh", "to_dh"}
 _ATTRIBUTES = {
     "network": {"axes-xy", "angles", "epoch"},
-    # Not latitude and ellipsoid, with which Gama reduces the observations.
     "parameters": {"sigma-apr", "sigma-act", "conf-pr", "tol-abs", "algorithm", "cov-band"}
-    | {"update-constrained-coordinates", "language", "encoding", "angular", "angles"},
+    | {"update-constrained-coordinates", "language", "encoding", "angular", "angles"}
+    | {"latitude", "ellipsoid"},
     "points-observations": set(DEFAULT_SD.values()),
     "point": {"id", "x", "y", "z", "fix", "adj"},
     "obs": {"from", "orientation", "from_dh"},

@@ -149,6 +149,7 @@ def apply_settings(
     stored = scalar(connection, "SELECT to_jsonb(n) FROM geocov.network n WHERE name = %s", name)
     if network.srid and "scale_factor" in flags:
         raise InputError("--scale-factor is for a local network", "Use --ground-distances.")
+    changes: dict[str, float | None] = dict(flags)
     for column, (value, place) in survey.settings.items():
         if network.srid and column == "scale_factor":
             if value != 1:
@@ -160,10 +161,10 @@ def apply_settings(
                     "Change it in geocov.network if it suits all the observations, or give "
                     "another --network.",
                 )
-            flags = flags | {column: value}
-    for column, value in flags.items():
+            changes[column] = value
+    for column, value in changes.items():
         low, high = _RANGES.get(column, (-math.inf, math.inf))
-        if not low <= value <= high:
+        if value is not None and not low <= value <= high:
             raise InputError(f"the {column} is {value}", f"Give one from {low} to {high}.")
         _update(connection, name, column, value)
     files = {each.place.file: each.place for each in survey.observations if each.kind == "distance"}
@@ -175,7 +176,7 @@ def apply_settings(
                 "If all are on the ground, say --ground-distances.",
             )
         _update(connection, name, "ground_distances", True)
-    separation = flags.get("geoid_separation", stored["geoid_separation"])
+    separation = changes.get("geoid_separation", stored["geoid_separation"]) or 0.0
     for point in survey.points:
         if point.ellipsoidal and point.height is not None:
             point.height, point.ellipsoidal = point.height - separation, False

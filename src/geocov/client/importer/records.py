@@ -153,13 +153,13 @@ class Survey:
     needs_srid: dict[str, Place] = field(default_factory=dict)
     coordinate_units: dict[str, Place] = field(default_factory=dict)
     length_units: dict[str, Place] = field(default_factory=dict)  # "" for plain numbers
-    settings: dict[str, tuple[float | bool, Place]] = field(default_factory=dict)
+    settings: dict[str, tuple[float | None, Place]] = field(default_factory=dict)
     gama_files: set[str] = field(default_factory=set)
     ground_files: set[str] = field(default_factory=set)  # their distances are as measured
     made_horizontal: bool = False  # slope distances were reduced, for want of heights
     _notes: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
 
-    def setting(self, column: str, value: float | bool, place: Place) -> None:
+    def setting(self, column: str, value: float | None, place: Place) -> None:
         """A column of geocov.network, which has one value for the whole job."""
         first, where = self.settings.setdefault(column, (value, place))
         if first != value:

@@ -17,7 +17,7 @@ _SUMMARY = """
            a.sigma0, a.p_value, a.iterations, a.datum_defect, a.suspect_points,
            geocov._global_test(a.p_value) AS global_test, a.undetermined_points,
            a.undetermined_heights, a.grid_factor, a.elevation_factor, n.curvature, n.refraction,
-           n.geoid_separation, n.deflection_north, n.deflection_east,
+           n.geoid_separation, n.deflection_north, n.deflection_east, n.plumb_radius,
            coalesce(n.metres_per_unit, geocov._metres_per_unit(n.srid)) AS unit,
            geocov._srid_is_geographic(n.srid) AS geographic,
            (SELECT split_part(srtext, '"', 2) FROM spatial_ref_sys s WHERE s.srid = n.srid) AS crs

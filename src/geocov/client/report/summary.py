@@ -92,4 +92,7 @@ def _frame(results: Results) -> Iterator[tuple[str, str]]:
         yield "Geoid", geoid + tilt * bool(north or east)
     if "zenith" in kinds:
         curved = f"corrected for curvature, and refraction with k = {head.refraction:g}"
-        yield "Zenith angles", curved if head.curvature else "on a flat Earth"
+        flat = (
+            "referred to the plumb line in the middle" if head.plumb_radius else "on a flat Earth"
+        )
+        yield "Zenith angles", curved if head.curvature else flat

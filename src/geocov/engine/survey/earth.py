@@ -34,6 +34,7 @@ class Ground:
     refraction: float = 0.13
     geoid_separation: float = 0.0
     deflection: tuple[float, float] = (0.0, 0.0)  # of the vertical: east and north, in radians
+    plumb_radius: float | None = None  # Cartesian axes, whose plumb lines meet so many metres down
 
     @property
     def e2(self) -> float:

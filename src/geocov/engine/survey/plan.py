@@ -12,6 +12,7 @@ import numpy as np
 from geocov.engine.cov import Bools, Floats, Ints
 from geocov.engine.survey import network as survey
 from geocov.engine.survey.network import POSITION, SLOPE_DISTANCE, UP, ZENITH, Network
+from geocov.engine.survey.spheres import trilaterate
 from geocov.engine.tables import best_of, components, flagged, numbered
 
 # The share of a slope distance that its plan may be shorter by, when nothing tells its slope.
@@ -115,19 +116,26 @@ def with_heights(network: Network, xy: Floats, rejected: Sequence[int] = ()) -> 
     b = np.concatenate([vectors.target[rises], network.target[zenith], linked.target])
     rise = np.concatenate([vectors.step[rises, 2], rise, np.zeros(len(linked.kind))])
 
-    label, known = components(len(xy), a, b), ~np.isnan(network.height)
-    if (lost := ~np.isin(label, label[known]) & (network.height_role != survey.FIXED)).any():
-        raise network.undetermined(
-            lost,
-            "Slope distances alone do not say which way is up. Add a zenith angle, or give "
-            "a rough height.",
-            UP,
-        )
-    anchor = survey.is_anchor(network.height_role)
-    best = best_of(label, ~anchor, ~known, network.height_role != survey.DATUM)
-    return np.column_stack(
-        [xy, _carry(np.nan_to_num(network.height), anchor | flagged(len(xy), best), a, b, rise)]
-    )
+    label, anchor = components(len(xy), a, b), survey.is_anchor(network.height_role)
+    given = np.column_stack([xy, network.height])
+    while True:
+        known = ~np.isnan(given[:, 2])
+        lost = ~np.isin(label, label[known]) & (network.height_role != survey.FIXED)
+        best = best_of(label, ~anchor, ~known, network.height_role != survey.DATUM)
+        height = _carry(np.nan_to_num(given[:, 2]), anchor | flagged(len(xy), best), a, b, rise)
+        places = np.column_stack([given[:, POSITION], height])
+        if not lost.any():
+            return places
+        if not (found := trilaterate(network, places, lost)):
+            raise network.undetermined(
+                lost,
+                "These slope distances do not say which way is up. Add a zenith angle, or give "
+                "a rough height.",
+                UP,
+            )
+        for point, place in found.items():
+            axes = UP if network.anchor[point] else slice(None)
+            given[point, axes] = place[axes]
 
 
 def _carry(height: Floats, seeds: Bools, a: Ints, b: Ints, rise: Floats) -> Floats:

@@ -82,14 +82,28 @@ def _sights(network: Network, places: Floats, ground: Ground) -> Network:
     value = network.value + turn * (turns & (network.kind <= survey.RIGHT_ANGLE))
     if network.spatial and any(ground.deflection):
         back = lines.between(network.station, network.backsight).azimuth
-        value += _from_plumb_line(network, places, ground.deflection, azimuth, back)
+        value += _from_plumb_line(network, places, np.array(ground.deflection), azimuth, back)
+    if network.spatial and ground.plumb_radius:
+        value += _from_converging_plumb_lines(network, places, ground.plumb_radius / ground.metres)
     return replace(network, value=value)
 
 
+def _from_converging_plumb_lines(network: Network, places: Floats, radius: float) -> Floats:
+    """What refers angles to the vertical in the middle of the job. Levelling stays, as in Gama."""
+    xy = places[:, POSITION]
+    located = network.sighted | network.anchor
+    lean = (xy - xy[located].mean(axis=0)) / (radius + places[:, 2:])
+    ahead, back = (
+        np.arctan2(*(xy[end] - xy[network.station]).T)
+        for end in (network.target, network.backsight)
+    )
+    return network.angular * _from_plumb_line(network, places, lean[network.station].T, ahead, back)
+
+
 def _from_plumb_line(
-    network: Network, places: Floats, deflection: tuple[float, float], ahead: Floats, back: Floats
+    network: Network, places: Floats, deflection: Floats, ahead: Floats, back: Floats
 ) -> Floats:
-    """What refers observations to the ellipsoid's normal, from the azimuths of their sights."""
+    """What takes a deflection, (2,) or (2, m), out of observations, from their sights' azimuths."""
     (east, north), kind = deflection, network.kind
 
     def turn(end: Ints, azimuth: Floats) -> Floats:
