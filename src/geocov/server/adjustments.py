@@ -9,6 +9,7 @@ from geocov.engine.cov import MAX_JOINT_POINTS, Floats, Ints, from_matrix
 from geocov.engine.errors import InputError
 from geocov.engine.progress import Poll
 from geocov.engine.survey.adjust import Adjustment, adjust, precision_at
+from geocov.engine.survey.naming import name_points
 from geocov.engine.survey.network import Network
 from geocov.engine.survey.precision import Precision
 from geocov.server import codec, networks
@@ -89,10 +90,10 @@ def _warn(network: Network, result: Adjustment, global_test: str) -> None:
             hint="Do not use these results before you have checked the outliers and the sds.",
         )
     if result.undetermined.any():
-        plpy.warning(f"left out as undetermined: {network.list_points(result.undetermined)}")
+        plpy.warning(f"left out as undetermined: {name_points(network, result.undetermined)}")
     if result.undetermined_heights.any():
         plpy.warning(
-            f"no height is determined for {network.list_points(result.undetermined_heights)}",
+            f"no height is determined for {name_points(network, result.undetermined_heights)}",
             hint="Tie them to a point whose height is fixed, weighted or datum.",
         )
 

@@ -12,6 +12,7 @@ from geocov.engine.progress import Poll
 from geocov.engine.space import Plane, Space
 from geocov.engine.survey import network as survey
 from geocov.engine.survey.earth import Ground
+from geocov.engine.survey.naming import name_observation
 from geocov.server.database import query
 from geocov.server.survey_crs import ground_of, near_geocentric
 
@@ -186,7 +187,7 @@ def _in_plane(network: survey.Network, plane: Plane) -> survey.Network:
         return replace(network, xy=plane.forward(network.xy), value=network.value - moved)
     if along_axes.any():
         raise InputError(
-            f"{network.describe(int(along_axes.argmax()))} needs a grid",
+            f"{name_observation(network, int(along_axes.argmax()))} needs a grid",
             "Use a projected srid, or a geocentric kind.",
         )
     cov = transform(network.cov, plane.jacobian(network.xy))

@@ -15,12 +15,12 @@ from geocov.engine.progress import Poll, no_poll
 from geocov.engine.survey import blunders
 from geocov.engine.survey.checks import check
 from geocov.engine.survey.earth import Ground
+from geocov.engine.survey.naming import UndeterminedError, undetermined
 from geocov.engine.survey.network import (
     BASELINE_X,
     FIXED,
     KINDS,
     Network,
-    UndeterminedError,
 )
 from geocov.engine.survey.plan import with_heights
 from geocov.engine.survey.precision import Precision
@@ -82,7 +82,7 @@ def adjust(
         try:
             prepared = prepare(network.only(used), ground)
             if prepared.idle.any() and not skip_undetermined:
-                raise network.undetermined(prepared.idle)
+                raise undetermined(network, prepared.idle)
             return _results(network, used, prepared, robust, poll)
         except UndeterminedError as error:
             first, free = first or error, error.points

@@ -5,6 +5,7 @@ import numpy as np
 from geocov.engine.cov import Bools, check_cov
 from geocov.engine.errors import InputError
 from geocov.engine.survey import network as survey
+from geocov.engine.survey.naming import name_observation, name_points
 from geocov.engine.survey.network import MAX_VALUE, WEIGHTED, Network, is_anchor
 from geocov.engine.tables import flagged
 
@@ -20,7 +21,7 @@ def check(network: Network) -> None:
 def _check_points(network: Network) -> None:
     def refuse(bad: Bools, fault: str, hint: str) -> None:
         if bad.any():
-            raise InputError(f"{fault} for {network.list_points(bad)}", hint)
+            raise InputError(f"{fault} for {name_points(network, bad)}", hint)
 
     height, sd = network.height, network.height_sd
     benchmark = ~np.isnan(height) & ~network.sighted
@@ -54,7 +55,7 @@ def _check_points(network: Network) -> None:
 def _check_observations(network: Network) -> None:
     def refuse(bad: Bools, fault: str, hint: str) -> None:
         if bad.any():
-            raise InputError(f"{network.describe(int(bad.argmax()))} {fault}", hint)
+            raise InputError(f"{name_observation(network, int(bad.argmax()))} {fault}", hint)
 
     xy, kind, value, sd = network.xy, network.kind, network.value, network.sd
     station, target, backsight = network.station, network.target, network.backsight

@@ -12,6 +12,7 @@ import numpy as np
 
 from geocov.engine.cov import Bools, Floats, Ints
 from geocov.engine.errors import InputError
+from geocov.engine.survey.naming import name_observation
 from geocov.engine.survey.network import Network
 from geocov.engine.tables import components, firsts
 
@@ -49,8 +50,8 @@ class Clusters:
             cluster_columns, cells = _layout(columns[rows])
             if s > MAX_ROWS or cluster_columns.shape[1] * len(columns) > MAX_ENTRIES:
                 raise InputError(
-                    f"{network.describe(rows[0, 0])} is correlated with {s - 1} others, which is "
-                    "too many for a network of this size",
+                    f"{name_observation(network, rows[0, 0])} is correlated with {s - 1} others, "
+                    "which is too many for a network of this size",
                     "Delete the weakest rows of geocov.observation_correlation.",
                 )
             place, own = np.zeros(len(columns), np.int64), size[a] == s
@@ -60,8 +61,8 @@ class Clusters:
             matrix[cluster, i, j] = matrix[cluster, j, i] = coefficient[own]
             if (bad := np.linalg.eigvalsh(matrix)[:, 0] < _DEPENDENT).any():
                 raise InputError(
-                    f"the correlations of {network.describe(rows[bad.argmax(), 0])} and its "
-                    "cluster are not those of a covariance matrix",
+                    f"the correlations of {name_observation(network, rows[bad.argmax(), 0])} "
+                    "and its cluster are not those of a covariance matrix",
                     "The matrix must be positive definite. Check the order of its entries.",
                 )
             self.batches.append(ClusterBatch(rows, matrix, cluster_columns, cells))

@@ -13,6 +13,7 @@ import numpy as np
 
 from geocov.engine.cov import Bools, Floats, Ints
 from geocov.engine.survey import network as survey
+from geocov.engine.survey.naming import undetermined
 from geocov.engine.survey.network import DATUM, POSITION, UP, Network, is_anchor
 from geocov.engine.tables import components
 
@@ -140,7 +141,7 @@ def _loose_positions(network: Network) -> list[LoosePart]:
     scaled = has(lengths | (kind == survey.ZENITH))
     anchor = network.anchor | network.touched(network.absolute)
     if (lost := anchor & (np.bincount(label, network.given, size) == 0)[label]).any():
-        raise network.undetermined(lost, "Give a rough position in geom.")
+        raise undetermined(network, lost, "Give a rough position in geom.")
     anchors = np.bincount(label[anchor], minlength=size)
     loose = (anchors == 0) | ((anchors == 1) & ~(oriented & scaled))
     parts = []
@@ -153,7 +154,8 @@ def _loose_positions(network: Network) -> list[LoosePart]:
         places = len(np.unique(network.xy[np.concatenate([pivot, datum])], axis=0))
         if places < 1 + (turns or scales):
             freedom = ["shift"] * (not len(pivot)) + ["turn"] * turns + ["change scale"] * scales
-            raise network.undetermined(
+            raise undetermined(
+                network,
                 (label == root) & ~network.anchor,
                 f"They are free to {' and '.join(freedom)}. Tie them to two points that have "
                 "coordinates and the role fixed, weighted or datum.",

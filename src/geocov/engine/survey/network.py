@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geocov.engine.cov import Bools, Floats, Ints
-from geocov.engine.errors import InputError
 from geocov.engine.linework import Edges
 from geocov.engine.tables import flagged
 
@@ -38,7 +37,6 @@ POSITION, UP = slice(0, 2), slice(2, 3)
 
 # Squares of lengths, and of their ratios to an sd, must not overflow.
 MAX_VALUE = 1e12
-_NAMES_SHOWN = 12
 
 
 class Correlations(NamedTuple):
@@ -47,14 +45,6 @@ class Correlations(NamedTuple):
     a: Ints = np.empty(0, np.int64)
     b: Ints = np.empty(0, np.int64)
     coefficient: Floats = np.empty(0)
-
-
-class UndeterminedError(InputError):
-    """The observations do not say where some points are, in position or else in height."""
-
-    def __init__(self, message: str, hint: str, points: Bools, axes: slice = POSITION) -> None:
-        super().__init__(message, hint)
-        self.points, self.axes = points, axes
 
 
 # The default of an array that a plane network does without. It is filled in with its usual value.
@@ -241,27 +231,6 @@ class Network:
         if (sd > 0).any():
             return float(np.median(sd[sd > 0]))
         return 1e-4 * float(np.max(lengths) or 1)
-
-    def describe(self, i: int) -> str:
-        station, target = self.names[self.station[i]], self.names[self.target[i]]
-        ends = f'of "{station}"' if self.absolute[i] else f'from "{station}" to "{target}"'
-        return f"observation {self.ids[i]} ({KINDS[self.kind[i]]} {ends})"
-
-    def list_points(self, which: Bools) -> str:
-        points = np.flatnonzero(which)
-        shown = ", ".join(f'"{self.names[i]}"' for i in points[:_NAMES_SHOWN])
-        more = f" and {len(points) - _NAMES_SHOWN} more" if len(points) > _NAMES_SHOWN else ""
-        return f"point{'s' if len(points) > 1 else ''} {shown}{more}"
-
-    def undetermined(
-        self, which: Bools, hint: str = "", axes: slice = POSITION
-    ) -> UndeterminedError:
-        what = "the height of " * (axes == UP) + self.list_points(which)
-        hint = hint or (
-            "Observe each point in two independent ways, or fix it, or leave it out with "
-            "skip_undetermined."
-        )
-        return UndeterminedError(f"the observations do not determine {what}", hint, which, axes)
 
 
 def is_anchor(role: Ints) -> Bools:

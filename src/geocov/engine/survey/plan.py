@@ -11,6 +11,7 @@ import numpy as np
 
 from geocov.engine.cov import Bools, Floats, Ints
 from geocov.engine.survey import network as survey
+from geocov.engine.survey.naming import undetermined
 from geocov.engine.survey.network import POSITION, SLOPE_DISTANCE, UP, ZENITH, Network
 from geocov.engine.survey.spheres import trilaterate
 from geocov.engine.tables import best_of, components, flagged, numbered
@@ -127,7 +128,8 @@ def with_heights(network: Network, xy: Floats, rejected: Sequence[int] = ()) -> 
         if not lost.any():
             return places
         if not (found := trilaterate(network, places, lost)):
-            raise network.undetermined(
+            raise undetermined(
+                network,
                 lost,
                 "These slope distances do not say which way is up. Add a zenith angle, or give "
                 "a rough height.",

@@ -13,6 +13,7 @@ from geocov.engine.cov import Bools
 from geocov.engine.survey.datum import Loose, loose_parts, unheld_heights
 from geocov.engine.survey.earth import Ground
 from geocov.engine.survey.equations import misfit
+from geocov.engine.survey.naming import undetermined
 from geocov.engine.survey.network import DATUM, FIXED, POSITION, UP, WEIGHTED, Network
 from geocov.engine.survey.plan import vectors_of
 from geocov.engine.survey.reduction import mean_height, reduce, reduce_roughly
@@ -51,7 +52,8 @@ def prepare(network: Network, ground: Ground | None) -> ReadyNetwork:
         if (role[given] == DATUM).any():
             continue
         if not sighted[points].any():
-            raise network.undetermined(
+            raise undetermined(
+                network,
                 flagged(len(height), points),
                 "Tie them to a point that has a height, and the height_role fixed, weighted or "
                 "datum.",

@@ -16,6 +16,7 @@ from geocov.engine.survey.centring import centred
 from geocov.engine.survey.datum import Loose
 from geocov.engine.survey.earth import MEAN_RADIUS, Ground, GroundLines
 from geocov.engine.survey.equations import misfit
+from geocov.engine.survey.naming import name_observation
 from geocov.engine.survey.network import AZIMUTH, DIRECTION, POSITION, Network
 from geocov.engine.tables import components
 
@@ -40,7 +41,8 @@ def reduce_roughly(network: Network, ground: Ground | None) -> Network:
     """The network as if it were small and flat, before its points are known."""
     if network.geocentric.any() and not (ground and ground.lonlat):
         raise InputError(
-            f"{network.describe(int(network.geocentric.argmax()))} needs a coordinate system",
+            f"{name_observation(network, int(network.geocentric.argmax()))} needs a "
+            "coordinate system",
             "Set the network's srid, or give the vector along the local axes, as east_difference, "
             "north_difference and height_difference.",
         )

@@ -7,7 +7,8 @@ import numpy as np
 
 from geocov.engine.cov import Floats
 from geocov.engine.survey.cholesky import Factor
-from geocov.engine.survey.network import POSITION, UP, UndeterminedError
+from geocov.engine.survey.naming import UndeterminedError, undetermined
+from geocov.engine.survey.network import POSITION, UP
 from geocov.engine.survey.system import Linearised, System
 
 # Normal equations with a scaled eigenvalue below this are singular but for rounding.
@@ -34,7 +35,7 @@ def free_points(
     for axes in POSITION, UP:
         free = np.linalg.norm(shift[:, axes], axis=1) > 1e-4 * np.linalg.norm(shift, axis=1).max()
         if resistance < below and free.any():
-            return system.network.undetermined(free, axes=axes)
+            return undetermined(system.network, free, axes=axes)
     return None
 
 

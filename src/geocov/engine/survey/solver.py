@@ -11,7 +11,8 @@ import numpy as np
 from geocov.engine.cov import Floats
 from geocov.engine.errors import InputError
 from geocov.engine.survey.cholesky import Factor, NotDefiniteError
-from geocov.engine.survey.network import Network, UndeterminedError
+from geocov.engine.survey.naming import UndeterminedError, name_observation
+from geocov.engine.survey.network import Network
 from geocov.engine.survey.singularity import free_points, is_singular
 from geocov.engine.survey.system import Linearised, System
 
@@ -32,7 +33,7 @@ class NoConvergenceError(NoSolutionError):
     def __init__(self, network: Network, worst: int) -> None:
         super().__init__(
             f"the adjustment did not converge in {MAX_ITERATIONS} iterations; "
-            f"{network.describe(worst)} fits worst",
+            f"{name_observation(network, worst)} fits worst",
             "Check that observation and the start values of its points.",
         )
         self.worst = worst
@@ -56,7 +57,7 @@ def solve(system: System, places: Floats, rejected: Sequence[int] = ()) -> Solut
     if not np.isfinite(at.design).all():
         row = int(np.isfinite(at.design).all(axis=1).argmin())
         raise NoSolutionError(
-            f"{system.network.describe(row)} joins two points that come out at one place",
+            f"{name_observation(system.network, row)} joins two points that come out at one place",
             "Check whether they are one point under two names.",
         )
     at, factor, iterations = _descend(system, at)
@@ -154,7 +155,7 @@ def _close_conditions(system: System, at: Linearised) -> tuple[Linearised, Facto
             break
     worst = system.conditions[np.abs(at.residual[system.conditions]).argmax()]
     raise NoSolutionError(
-        f"{system.network.describe(worst)} cannot hold exactly",
+        f"{name_observation(system.network, worst)} cannot hold exactly",
         "It contradicts other conditions or fixed points. Give it an sd, or disable it.",
     )
 
@@ -167,7 +168,7 @@ def _diagnose(system: System, at: Linearised, converged: bool) -> NoSolutionErro
     m = len(network.kind)
     if converged:
         return NoSolutionError(
-            f"{network.describe(int(np.abs(at.design[:m]).max(axis=1).argmax()))} "
+            f"{name_observation(network, int(np.abs(at.design[:m]).max(axis=1).argmax()))} "
             "outweighs the rest of the network by more than can be computed",
             "Check its sd and the length of its sight.",
         )

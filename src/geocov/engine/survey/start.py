@@ -15,7 +15,8 @@ from geocov.engine.cov import Bools, Floats
 from geocov.engine.errors import InputError
 from geocov.engine.progress import Poll
 from geocov.engine.survey.datum import Loose
-from geocov.engine.survey.network import DISTANCE, Network, UndeterminedError
+from geocov.engine.survey.naming import UndeterminedError, name_points
+from geocov.engine.survey.network import DISTANCE, Network
 from geocov.engine.survey.placement import DECISIVE, GivenUpError, Placement
 from geocov.engine.survey.plan import plan_of, with_heights
 from geocov.engine.survey.sights import Sights
@@ -81,7 +82,7 @@ def best_solution(
         guessed = np.isin(np.arange(len(network.xy)), start.guessed)
         raise InputError(
             f"no start values that fit the observations were found for "
-            f"{network.list_points(guessed)}",
+            f"{name_points(network, guessed)}",
             "Give a rough position in geom.",
         )
     return solution
@@ -131,7 +132,7 @@ def _decide(network: Network, found: list[tuple[Solution, Start]]) -> tuple[Solu
     if undecided.any():
         raise UndeterminedError(
             "mirror solutions fit the observations equally well for "
-            + network.list_points(undecided),
+            + name_points(network, undecided),
             "Give a rough position in geom to choose between them, or add an observation.",
             undecided,
         )
