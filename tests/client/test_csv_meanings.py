@@ -30,6 +30,9 @@ SLOPE = {"zenith": 60, "slope_distance": 100}
         ("HD,VD,HI,HT", "100,2,1.5,1.2", {"distance": 100, "height_difference": 2}),
         ("distance,prism constant,code", "100,0.0,1.5", {"distance": 100}),
         ("distance,shot", "100,17", {"distance": 100}),
+        ("distance,point,X,Y,Z,HI", "100,17,1.5,2.5,3.5,n/m", {"distance": 100}),
+        ("kind,value,unit", "azimuth,10-30-00,m", {"azimuth": 10.5}),
+        ("az,dist,angle unit,distance unit", "50,100,gon,ft", {"azimuth": 45, "distance": 30.48}),
         ("azimuth,distance,unit", "10,100,ft", {"azimuth": 10, "distance": 30.48}),
         ("distance (US survey feet)", "3937", {"distance": 1200}),
         ("bearing [dms]", "N45.3015E", {"azimuth": 45.504167}),
@@ -50,6 +53,9 @@ def test_applied(columns, cells, expected):
         ("distance,Zenitwinkel", "100,80.1234", '"Zenitwinkel"'),
         ("distance,tilt", "100,80-12-34", '"tilt"'),
         ("distance,type", "100,slope", '"type"'),
+        ("distance,elevation", "100,12.5", '"elevation"'),
+        ("distance,slope", "100,yes", '"slope"'),
+        ("distance,map scale factor", "100,0.9996", '"map scale factor"'),
         ("distance,how", "100,feet", '"how"'),
         ("distance,angle left", "100,12", '"angle left"'),
         ("bearing (magnetic)", "10-00-00", '"magnetic"'),
@@ -76,6 +82,31 @@ def test_refused_by_name(columns, cells, words):
     message = refusal(BENCH + f"from,to,{columns}\nA,B,{cells}\n", **SDS)
     assert words in message
     assert "line 3" in message or "line 4" in message
+
+
+HARMLESS = """notes=0.5 ft left of gate; surveyed=12-03-24; Datum=01.03.24; Zeit=10.15; feature=FT
+    initials=SD; class=II; project no=24.117; firmware=5.60; quality=0.8; rms=0.012; temp [C]=12.5
+    pressure=1013; prism=GPR1; prism type=360; antenna=GS18; accuracy=high; geoid=EGM96
+    grid ref=TQ123456; map scale=1:500; scale factor=1.0; offset=none; links=http://example.org
+    description=a; distance unit=m"""
+
+
+@pytest.mark.parametrize("column", HARMLESS.replace("\n    ", "; ").split("; "))
+def test_a_column_that_changes_nothing_needs_no_flag(column):
+    title, cell = column.split("=")
+    assert measured(f"distance,{title}", f"100,{cell}") == {"distance": 100}
+    if "unit" not in title:
+        assert read(f"name,x,y,description,{title}\nA,1,2,peg,{cell}\n").points[0].xy == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells"),
+    [("z,height", "3,4"), ("elevation (ground)", "3"), ("Ortho Ht", "3.5"), ("z", "unknown")],
+)
+def test_heights_that_are_not_clear_are_not_stored(columns, cells):
+    survey = read(f"name,E (grid),N (grid),{columns}\nA,1,2,{cells}\n")
+    assert (survey.points[0].xy, survey.points[0].height) == ((1, 2), None)
+    assert bool(survey.unread_heights) == (cells != "unknown")
 
 
 def test_a_book_whose_targets_are_headed_point_is_no_list_of_heights():

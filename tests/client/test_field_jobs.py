@@ -95,6 +95,17 @@ def test_units_and_systems_are_not_mixed(job, db):
     assert db.value("SELECT allowed FROM geocov.alta_check") == pytest.approx(0.08, abs=0.006)
 
 
+def test_heights_that_are_not_clear_stop_only_a_job_that_needs_them(job):
+    points, sight = "name,x,y,h,H\nA,500000,0,48,1\n", "from,to,azimuth,distance\nA,P,90,300"
+    assert job(points + sight)["P"][:3] == [pytest.approx(500300), pytest.approx(0), None]
+    assert '"h"' in job(points + sight, flags=(*SDS, "--srid", "25832", "--ground-distances"))
+    assert '"h"' in job(points + "from,to,dh,sd\nA,P,1.5,0.001")
+    flags = *SDS, "--ignore-columns", "h"
+    assert job(points + "from,to,dh,sd\nA,P,1.5,0.001", flags=flags)["P"][2] == 2.5
+    ground = "name,x (ground),y (ground)\nA,500000,0\n"
+    assert "on the ground" in job(ground + sight, flags=(*SDS, "--srid", "25832"))
+
+
 def test_a_job_in_space_comes_back_from_its_tables(job, db, tmp_path):
     data = """C A 5400000 500000 10 ! ! !
         G1 A-B 10 20 30

@@ -69,6 +69,8 @@ def test_a_face_that_cannot_be_told_is_asked_for():
     [
         ("A,B,0 A,P,90 B,A,0 B,R,90 A,P,0 A,Q,90", "- - - - 2 2"),  # the station is revisited
         ("A,B,7 A,P,90 B,A,0 B,R,90 A,R,31 A,Q,45", "- - - - 2 2"),  # with other targets
+        ("A,B,7 A,P,90 B,A,0 B,R,90 A,S,31 A,Q,45", "- - - - - -"),  # that nothing else can orient
+        ("A,B,7 A,P,90 B,A,0 B,R,90 A,S,0 A,Q,45", "- - - - 2 2"),  # but zeroed
         ("A,B,0 A,P,90 A,P,0 A,Q,90", "- - 2 2"),  # zeroed anew
         ("A,B,5 A,P,95 A,B,65 A,P,155 A,Q,200", "- - 2 2 2"),  # the circle is moved
         ("A,P,10 B,P,20 A,Q,30 B,Q,40", "- - - -"),  # sorted by target

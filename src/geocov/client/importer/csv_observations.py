@@ -235,7 +235,7 @@ class _ObservationReader:
             if each.kind == "zenith":
                 face = 2 if each.reading % 360 > 180 else 1
         # A book gives the instrument's height once for a set-up.
-        blank = [name for name in self.filled if not row.value(name)]
+        blank = [name for name in self.filled if not row.has_number(name)]
         if "instrument_height" in blank and self.mount[0] == station:
             blank.remove("instrument_height")
         elif "instrument_height" not in blank:

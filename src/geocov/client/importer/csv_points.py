@@ -42,6 +42,9 @@ def read_points(table: Table, options: ReadOptions, survey: Survey) -> None:
     notation = table.notation(_NUMBERS, options.decimal)
     roles = _role_column(table, survey)
     has_accuracy = not table.header.columns.keys().isdisjoint(("cov", "xx", "xy", "yy", *_SDS))
+    plane = (table.header.columns.get(name) for name in ("x", "y", "east", "north"))
+    if table.rows and any(each and "ground" in each.title.lower() for each in plane):
+        survey.ground_coordinates = table.rows[0].place
     for row in table.rows:
         point = Point(row.place, check_name(row.text("name"), "point's name", row.place))
         point.description = description(row.cell("description"))
@@ -114,9 +117,11 @@ def _axes(row: Row, options: ReadOptions, prefix: str = "") -> tuple[str, str]:
 def _position(
     point: Point, row: Row, notation: Notation, options: ReadOptions, survey: Survey
 ) -> None:
+    stated = None if row.has_number("unit") else row.stated_unit("unit")  # not "Unit 3B"
+
     def coordinate(name: str, what: str) -> float:
         text, unit = split_unit(row.value(name))
-        unit = unit or row.unit(name) or row.stated_unit("unit")
+        unit = unit or row.unit(name) or stated
         if unit in METRES_IN:
             survey.coordinate_units.setdefault(unit, row.place)
         elif unit == "deg":
@@ -138,12 +143,15 @@ def _position(
             raise row.place.error(f"{shown(srid)} is not an SRID", "Give an EPSG code.")
         survey.srids.setdefault(int(srid), row.place)
     for name in filter(row.value, _HEIGHTS):
-        unit = row.unit(name) or row.stated_unit("unit")
+        if not row.has_number(name):
+            survey.note(row.place.file, "a height that is no number is none", shown(point.name))
+            continue
+        unit = row.unit(name) or stated
         point.height = row.length(name, notation, options.unit, unit)
         point.ellipsoidal = name == "ellipsoidal_height"
         if point.xy is None and unit in METRES_IN:
             survey.length_units.setdefault(unit, row.place)
-    if point.xy and east == "x" and row.value("height"):
+    if point.xy and east == "x" and row.has_number("height"):
         z = notation.number(split_unit(normal(row.value("height")))[0], "height", row.place)
         if is_geocentric(*point.xy, z):
             place_geocentric(point, *point.xy, z, options.unit)

@@ -29,10 +29,11 @@ class CellReader:
     def angle(self, row: Row, name: str, kind: str) -> tuple[float, str]:
         """Degrees, and the unit that they were written in."""
         text, place = normal(row.value(name)), row.place
-        stated = row.stated_unit("unit") or row.unit(name)
-        if name != "value" and stated in METRES_IN:  # in a field book, that is the lengths' unit
-            stated = row.unit(name)
+        stated = row.stated_unit("angle_unit") or row.stated_unit("unit") or row.unit(name)
         plain_bearing = values.is_plain_bearing(text)
+        # In a field book, or beside degrees and minutes, that is the lengths' unit.
+        if stated in METRES_IN and (name != "value" or values.sexagesimal(text, place) is not None):
+            stated = row.unit(name) if name != "value" else None
         degrees = values.sexagesimal(text, place, stated or self.angles)
         if degrees is not None and not plain_bearing:
             if stated not in (None, "deg", "dms"):
@@ -81,9 +82,9 @@ class CellReader:
 
     def small_length(self, row: Row, name: str) -> float:
         """A height above a mark, or a centring error: its unit does not tell that of the job."""
-        if not row.value(name):
+        if not row.has_number(name):
             return 0.0
-        unit = row.unit(name) or row.stated_unit("unit")
+        unit = row.unit(name) or row.stated_unit("length_unit") or row.stated_unit("unit")
         unit = unit if unit in METRES_IN else row.unit(name)
         return row.length(name, self.notation, self.options.unit, unit)
 
@@ -91,7 +92,7 @@ class CellReader:
         own, stated = split_unit(normal(row.value(name)))[1], row.stated_unit("unit")
         if name != "value" and stated in (*values.DEGREES_IN, "dms"):  # the angles' unit
             stated = None
-        return own or stated or row.unit(name)
+        return own or row.stated_unit("length_unit") or stated or row.unit(name)
 
     def _sd_unit(self, row: Row, name: str, flag: str | None) -> str | None:
         own = split_unit(normal(row.value(name)))[1]

@@ -26,7 +26,7 @@ from geocov.client.importer.records import (
 from geocov.client.importer.roles import give_roles, merge_points, rename
 from geocov.client.importer.rounds import reduce_rounds
 from geocov.client.importer.rw5 import is_rw5, read_rw5
-from geocov.client.importer.setups import name_sets, table_setups
+from geocov.client.importer.setups import name_sets, settle_visits, table_setups
 from geocov.client.importer.starnet import read_starnet
 from geocov.client.importer.starnet_lines import has_options, is_starnet
 from geocov.client.importer.starnet_options import StarnetMode, is_starnet_project, read_project
@@ -147,7 +147,9 @@ def link(survey: Survey, stored: Collection[Point] = ()) -> list[Point]:
     names = {point.name for point in stored}
     survey.points = [p for p in survey.points if not (p.provisional and p.name in names)]
     listed = [*stored, *survey.points]
-    drop_marks(survey, {point.name for point in listed if point.xy})
+    located = {point.name for point in listed if point.xy}
+    drop_marks(survey, located)
+    settle_visits(survey, located)
     known = {point.name for point in listed}
     alike = {_likeness(name): name for name in sorted(known)}
     added: list[Point] = []

@@ -16,10 +16,11 @@ from geocov.client.importer.vocabulary import (
 )
 
 _COORDINATES = ("x", "y", "east", "north", "longitude", "latitude", "height", "ellipsoidal_height")
+_DEGREES = ("longitude", "latitude")
 _WITHOUT_UNIT = {
     *("network", "name", "station", "target", "backsight", "description", "geom", "srid", "id"),
     *("kind", "role", "height_role", "status", "fixed", "enabled", "held", "face", "set_name"),
-    *("setup", "unit", "sd_unit"),
+    *("setup", "unit", "sd_unit", "angle_unit", "length_unit"),
 }
 _POINT_FILE = {"p": "name", "n": "northing", "e": "easting", "z": "z", "d": "description"}
 _BRACKETS = re.compile(r"(.+?) ?[(\[]([^()\[\]]*)[)\]]")
@@ -59,11 +60,13 @@ def stated_columns(text: str) -> list[str]:
 
 def recognise(cells: list[str], place: Place, ignored: Collection[str] = ()) -> Header | None:
     """The header that these cells make, or None if they describe no kind of table."""
-    skipped = set(map(key, ignored))
+    # h and H are two columns, so a title that is spelled exactly stands for itself alone.
+    skipped = {key(name) for name in ignored if name not in cells}
     for holds, (fields, describes) in _TABLES.items():
         found = [_column(i, title, fields) for i, title in enumerate(cells)]
-        found = [each for each in found if not skipped or key(each[1].title) not in skipped]
-        found = _settle(found)
+        if ignored:
+            found = [f for f in found if not (f[1].title in ignored or key(f[1].title) in skipped)]
+        found = _settle(found, "name" if holds == "points" else "target")
         if not describes({name for name, _ in found if name}):
             continue
         header = Header(holds, {}, [], len(cells))
@@ -85,23 +88,29 @@ def recognise(cells: list[str], place: Place, ignored: Collection[str] = ()) -> 
     return None
 
 
-def _settle(found: list[tuple[str | None, Column]]) -> list[tuple[str | None, Column]]:
+def _settle(found: list[tuple[str | None, Column]], point: str) -> list[tuple[str | None, Column]]:
     """Some titles mean one thing or another, by the columns that stand beside them."""
     names = {name for name, _ in found}
+    located = bool(names & {"x", "east", "longitude", "geom"})
+    heights = [column for name, column in found if name == "height"]
+    unclear = len(heights) > 1 or any(each.unit and each.unit not in UNITS for each in heights)
     zenith = not names.isdisjoint(("zenith", "vertical", "inclination"))
-    settled = []
+    settled: list[tuple[str | None, Column]] = []
     for name, column in found:
         title = key(_BRACKETS.sub(r"\1", column.title))
         if name == "alias":
-            name = None if "name" in names else "name"
-            names.add("name")
+            name = None if point in names else point
+            names.add(point)
         elif name == "sd" and title.startswith("sd") and zenith:  # Hz, V, SD
             name = name if names & {"distance", "slope_distance", "value"} else "slope_distance"
         elif name == "direction" and title == "ha" and "backsight" in names:
             name = "angle"
         elif (
-            name in ("longitude", "latitude") and names & {"x", "east"} and names & {"y", "north"}
-        ) or (name == "ellipsoidal_height" and "height" in names):
+            (name in _DEGREES and names & {"x", "east"} and names & {"y", "north"})
+            or (name == "ellipsoidal_height" and "height" in names)
+            or (name == "height" and located and unclear)  # see `unused_columns`
+            or (name == "description" and name in dict(settled))
+        ):
             name = None
         settled.append((name, column))
     return settled
@@ -149,7 +158,8 @@ def _column(position: int, title: str, fields: dict[str, str]) -> tuple[str | No
             return fields[note], Column(position, title, None)  # "X (northing)"
         if unit not in UNITS and (whole := fields.get(key(note + found[1]))):
             return whole, Column(position, title, None)  # "distance (slope)"
-        if name in _COORDINATES and unit not in UNITS and not QUALIFIER.search(note):
+        qualified = QUALIFIER.search(note) and (name == "height" or note not in ("grid", "ground"))
+        if name in _COORDINATES and unit not in UNITS and not qualified:
             unit = "" if len(note) > 2 else unit  # "height (NAVD88)"
         return name, Column(position, title, unit or None)
     found = _SUFFIX.fullmatch(text)

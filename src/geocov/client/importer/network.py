@@ -4,7 +4,15 @@ import math
 from dataclasses import dataclass
 
 from geocov.client.importer.correlations import scale_in_horizon
-from geocov.client.importer.records import BASELINE, GEOCENTRIC, Observation, Point, Survey, shown
+from geocov.client.importer.records import (
+    BASELINE,
+    GEOCENTRIC,
+    NEED_HEIGHTS,
+    Observation,
+    Point,
+    Survey,
+    shown,
+)
 from geocov.client.importer.values import METRES_IN, metres_in
 from geocov.client.server_checks import Connection, scalar
 from geocov.engine.errors import InputError
@@ -119,6 +127,11 @@ def _check_system(network: ImportTarget, survey: Survey) -> None:
     for srid, place in survey.srids.items():
         if srid != network.srid:
             raise place.error(f"SRID {srid} in a network of SRID {network.srid}", "Transform it.")
+    if network.srid and survey.ground_coordinates:
+        raise survey.ground_coordinates.error(
+            f"coordinates on the ground cannot go on the grid of SRID {network.srid}",
+            "Give grid coordinates, or import them as a local network.",
+        )
     if not network.srid:
         needs = [*survey.needs_srid.items()]
         needs += [("a latitude and longitude", p.place) for p in survey.points if p.geographic]
@@ -176,6 +189,10 @@ def apply_settings(
                 "If all are on the ground, say --ground-distances.",
             )
         _update(connection, name, "ground_distances", True)
+    used = {*kept, *(each.kind for each in survey.observations)}
+    reduces = network.geographic or stored["ground_distances"] or (network.srid and measured)
+    if survey.unread_heights and (reduces or used.intersection(NEED_HEIGHTS)):
+        raise survey.unread_heights
     separation = changes.get("geoid_separation", stored["geoid_separation"]) or 0.0
     for point in survey.points:
         if point.ellipsoidal and point.height is not None:

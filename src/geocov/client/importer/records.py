@@ -120,6 +120,8 @@ class Setup:
     readings: list[Observation] = field(default_factory=list)
     orientation: float | None = None  # the azimuth of the circle's zero, as set in the field
     backsight: str | None = None
+    earlier: "Setup | None" = None  # a table's last visit to the station, which this may continue
+    renamed: bool = False  # its set's name is not the file's
 
 
 class Correlation(NamedTuple):
@@ -151,6 +153,8 @@ class Survey:
     srids: dict[int, Place] = field(default_factory=dict)
     datum_srid: int | None = None  # the default, where the files name only a datum
     needs_srid: dict[str, Place] = field(default_factory=dict)
+    ground_coordinates: Place | None = None  # they are on no projection's grid
+    unread_heights: InputError | None = None  # to be raised if the network needs heights
     coordinate_units: dict[str, Place] = field(default_factory=dict)
     length_units: dict[str, Place] = field(default_factory=dict)  # "" for plain numbers
     settings: dict[str, tuple[float | None, Place]] = field(default_factory=dict)

@@ -1,7 +1,8 @@
 """Tells the set-ups of a station apart: each has its own orientation of the circle."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
@@ -45,7 +46,11 @@ def table_setups(rows: list[Observation]) -> list[Setup]:
     for station, each in visits.items():
         if any(len({row.target for row in directions(visit)}) == 1 for visit in each):
             each = [Setup(each[0].place, station, [row for one in each for row in one.readings])]
-        setups += [part for visit in each for same in _remounted(visit) for part in rezeroed(same)]
+        last = None
+        for visit in each:
+            parts = [part for same in _remounted(visit) for part in rezeroed(same)]
+            parts[0].earlier, last = last, parts[-1]
+            setups += parts
     for setup in setups:
         _check_backsight(setup)
     for row in rows:
@@ -140,9 +145,28 @@ def name_sets(survey: Survey) -> None:
         while (*key, name) in taken:
             count[key] += 1
             name = str(count[key] + 1)
-        if name != rows[0].set_name and setup.place.file not in survey.ground_files:
-            text = "a new set-up, with its own orientation, starts at"
-            survey.note_line(setup.place, text)
+        setup.renamed = name != rows[0].set_name
         taken.add((*key, name))
         for each in rows:
             each.set_name = name
+
+
+def settle_visits(survey: Survey, located: Collection[str]) -> None:
+    """Rows that come back to a station continue its set-up, if nothing else can orient them."""
+    renamed = [s for s in survey.setups if s.renamed and s.place.file not in survey.ground_files]
+    uses = Counter(name for each in survey.observations if renamed for name in each.points)
+    for setup in renamed:
+        rows, before = directions(setup), directions(setup.earlier) if setup.earlier else []
+        own = Counter(name for each in setup.readings for name in each.points)
+        if before and all(
+            each.target not in located
+            and uses[each.target] == own[each.target]
+            and abs(turn(each.reading)) > SAME_SETTING
+            and each.instrument_height == before[-1].instrument_height
+            for each in rows
+        ):
+            survey.note_line(setup.place, "with no backsight, the station's set-up continues at")
+            for each in rows:
+                each.set_name = before[-1].set_name
+        else:
+            survey.note_line(setup.place, "a new set-up, with its own orientation, starts at")

@@ -68,6 +68,10 @@ class Row:
         text = self.text(name)
         return "" if text.lower() in _NO_VALUE else text
 
+    def has_number(self, name: str) -> bool:
+        """A height may be given as "unknown" or "?"."""
+        return any(map(str.isdigit, self.cell(name)))
+
     def unit(self, name: str) -> str | None:
         column = self.header.columns.get(name)
         return column.unit if column else None

@@ -56,7 +56,8 @@ POINT_FIELDS = _lookup(
         "longitude": "lon long lng longitude",
         "latitude": "lat latitude",
         "height": _HEIGHT,
-        "ellipsoidal_height": "ellipsoidalheight ellipsoidheight ellipsoidalh ellheight ellh hae",
+        "ellipsoidal_height": "ellipsoidalheight ellipsoidheight ellipsoidalh ellheight ellh hae "
+        "ellipsoidalelevation ellipsoidelevation",
         "geom": "geom geometry wkt",
         "srid": "srid epsg",
         "unit": "unit units",
@@ -82,7 +83,8 @@ OBSERVATION_FIELDS = _lookup(
         "id": "id",
         "kind": "kind type obstype observationtype",
         "station": "station from at stn standpoint occupied frompoint fromid",
-        "target": "target to foresight fs topoint toid point pt pointid pointno ptid",
+        "target": "target to foresight fs topoint toid",
+        "alias": "point pt pointid pointno ptid",  # the target, if there is no better column
         "backsight": "backsight bs back",
         "set_name": "setname set setid setno round",
         "setup": "setup setupid setupno occupation",
@@ -90,6 +92,8 @@ OBSERVATION_FIELDS = _lookup(
         "value": "value val observed measured measurement",
         "sd": _SD,
         "unit": "unit units",
+        "angle_unit": "angleunit angleunits angularunit angularunits",
+        "length_unit": "distanceunit distanceunits lengthunit lengthunits linearunit linearunits",
         "sd_unit": _sd_of("unit"),
         "enabled": "enabled use used active",
         "held": "held hold fixed",
@@ -106,16 +110,24 @@ CORRELATION_FIELDS = {name: name for name in ("network", "a", "b", "correlation"
 KINDS = _lookup({kind: kind.replace("_", "") for kind in _ROW_KINDS} | _MEASURES)
 FACES = _lookup({"1": "1 i f1 face1 l fl left d direct", "2": "2 ii f2 face2 r fr right reverse"})
 
-# A title or a cell with one of these words says how other numbers are to be read.
+# A title with one of these words says how other numbers are to be read.
 QUALIFIER = re.compile(
     r"\b(units?|feet|foot|ft|usft|inch\w*|yards?|chains?|links|gons?|grads?|mils?|slope|slant"
     r"|grid|ground|magnetic|declination|west|south|ellips\w*|geoid\w*|antenna|scale|factor|ppm"
-    r"|offsets?|eccentric\w*|prism\w*|const|constant|corr|correction|temp|temperature"
-    r"|pressure|face|lage|left|reverse|deflection"
+    r"|offsets?|eccentric\w*|prism\w*|const|constant|corr|correction"
+    r"|face|lage|left|reverse|deflection"
     r"|ccw|\w*clockwise|weights?|variance|confidence|accuracy|sd|sigma|stdev|std)\b"
 )
 # Such a column changes nothing, though it may hold fractions or any word.
 REMARK = re.compile(
-    r"\b(dates?|time\w*|epoch|codes?|desc\w*|notes?|remarks?|comments?|operator|observer|crew"
-    r"|job|file|page|serial|weather|residuals?|[phvg]dop|fid)\b"
+    r"\b(dates?|datum|fecha|data|day|time\w*|(uhr)?zeit|heure|hora|epoch|duration|surveyed"
+    r"|codes?|feature|layer|desc\w*|notes?|remarks?|remarques?|comment\w*|bemerkung\w*|notiz"
+    r"|operator|observer|surveyor|initials|by|crew|job|project|file|book|page|photo|source|cost"
+    r"|country|state|class|order|version|firmware|serial|fid|depth|chainage"
+    r"|weather|temp|temperature?|pressure|humidity|wind"
+    r"|quality|[hv]?rms|[phvg]dop|residuals?|redundancy|adjusted)\b"
+    r"|^(w|mdb|instrument|line)$"
 )
+# With one of these words as well, a qualifier only names equipment or a place.
+LABEL = re.compile(r"\b(type|model|name|class|cover|ref|square)\b")
+HEIGHT_WORD = re.compile(r"\b(heights?|ht|h|z|elev\w*|level|alt\w*|geoid\w*)\b")
