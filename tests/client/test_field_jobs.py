@@ -86,6 +86,7 @@ def test_units_and_systems_are_not_mixed(job, db):
     assert "--srid" in job("name,lat,lon\nA,1,2\n" + sight)
     assert "not measured in ft" in job(A + sight, flags=(*SDS, "--srid", "25832", "--units", "ft"))
     assert "usft" in job(jobs.as_rw5(), flags=("--srid", "25832"))
+    assert "project's unit" in job("D A-P 5\n.UNITS Meters\nD A-B 5")
     tape = "from,to,distance,sd\nA,B,200,0.01"
     assert "--ground-distances" in job(AB, "D A-P 5", tape, flags=("--srid", "25832"))
     job(A + "from,to,azimuth,distance\nA,P,90,300")

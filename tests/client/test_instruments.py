@@ -91,11 +91,42 @@ def test_a_garbled_shot_is_left_out_only_if_nothing_needs_it():
     assert "line 6: the zenith angle" in refusal(RW5 + garbled.replace("FP9", "FP3") + LOOP)
 
 
+def test_an_offset_shot_is_the_computed_one_and_less_certain():
+    text = "OF,AR10.0000,ZE90.0000,SD19\nOF,HD1.0,--Horizontal Distance Offset\n"
+    text += "SS,OP1,FP3,AR10.0000,ZE90.0000,SD20\nSS,OP1,FP4,AR10.0000,ZE90.0000,SD20"
+    found = listed(read(RW5 + text, distance_sd="15mm"), "kind", "value", "sd")
+    assert [row[1:] for row in found if row[0] == "slope_distance"] == [(20, 0.025), (20, 0.015)]
+    assert found[1][2] == pytest.approx(0.0573, abs=1e-4)  # 2 cm at 20 m
+
+
+def position(name, north):
+    return f"""GPS,PN{name},LA45.1,LN-66.2,EL30,--peg
+        --GS,PN{name},N {north},E 20,EL12.5,--peg
+        G1,BP0,PN{name},DX1,DY2,DZ3
+        --HRMS:0.020, VRMS:0.030, STATUS:FIXED\n"""
+
+
+def test_gnss_positions_are_weighted_control():
+    head = RW5.partition("SP")[0] + "JB,NMjob\n--Localization File: None\n"
+    shot = "OC,OP7,N 10,E 20,EL12.5\nBK,OP7,BP8,BS0,BC0\nSS,OP7,FP9,AR90.0000,HD5"
+    survey = read(head + position(7, 10) + position(8, 99) + position(8, 50) + shot)
+    assert [(p.name, p.xy, p.role, p.height, p.height_sd) for p in survey.points[:2]] == [
+        ("7", (20, 10), "weighted", 12.5, 0.03),
+        ("8", (20, 50), "weighted", 12.5, 0.03),
+    ]
+    assert survey.points[0].cov == pytest.approx((2e-4, 0, 2e-4))
+    moved = head + position(7, 10) + "--Localization File: site.loc\n" + position(8, 50)
+    assert "line 8: the job's coordinate system changes" in refusal(moved)
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("OF,AR90.3333,ZE90.0000,SD25.55", 'the record "OF"'),
-        ("GPS,PN7,LA45.1,LN-66.2,EL30", 'the record "GPS"'),
+        ("OF,AR90.3333,ZE90.0000,SD25.55", "no shot with this offset"),
+        ("OF,AR9,ZE90,SD5\nOF,HD1\nSS,OP1,FP3,AR9,ZE90,SD5", "no shot with this offset"),
+        ("GPS,PN7,LA45.1,LN-66.2,EL30", "no coordinates (GS)"),
+        ("GPS,PN7,LA45.1,LN-66.2,EL30\n--GS,PN7,N 1,E 2,EL3", "no errors"),
+        ("RB,OP1,BP2,AR0,ZE90,SD100", 'the record "RB"'),
         ("SS,OP1,FP3,AR10.0000,HD5,OL2.5", '"OL2.5"'),
         ("SS,OP1,FP3,AR10,3000,HD5", '"3000"'),
         ("SS,OP7,FP3,AR10.0000,HD5", 'from "7"'),
@@ -144,6 +175,12 @@ def test_gsi_coordinates_show_a_set_up_that_was_not_recorded():
     shots = (shot(n, ("81..00", e), ("82..00", 5000)) for n, e in (("P", 30000), ("Q", 70000)))
     fixed = [p.xy for p in read("".join(shots)).points if p.role == "fixed"]
     assert fixed == [pytest.approx((20, 5)), pytest.approx((60, 5))]
+
+
+def test_a_gsi_station_with_only_a_height():
+    (station, _) = read(gsi_block(8, "S", ("86..10", 52000), ("88..10", 1500)) + shot("P")).points
+    assert (station.xy, station.height) == ((0, 0), 52)
+    assert (station.height_role or station.role) == "fixed"
 
 
 def test_gsi_levelling():

@@ -26,6 +26,7 @@ instrument_name Tape
 distance_std_err 0.02
 """
 ANGLE = "angle", ("A", "C", "B"), 10.5
+TAPED = "distance", ("A", "B"), 5
 
 
 @pytest.mark.parametrize(
@@ -38,6 +39,24 @@ ANGLE = "angle", ("A", "C", "B"), 10.5
         ("A,A-B-C,10-30-00", [ANGLE]),
         (".2D\nA A-B-C \\\n 10-30-00", [ANGLE]),
         (".DATA OFF\nXX 1\n.DATA ON\n.ALIAS NAME C C2\nA A-B-C2 10-30-00", [ANGLE]),
+        (".U G\n.O From\n.U\nA B-A-C 10-30-00", [ANGLE]),
+        (".UNITS DMS\nA A-B-C -349.3000", [ANGLE]),
+        (".MULT 2\nD A-4th&Main 5\n.MULT\nD A-B 5 &", [("distance", ("A", "4th&Main"), 10), TAPED]),
+        ("D A-B 5\n.3D\nV A-B 91-00-00", [TAPED, ("zenith", ("A", "B"), 91)]),
+        ("D A-B 5\n.DATA OFF\nV A-B 91-00-00", [TAPED]),
+        (
+            ".DELTA ON\nM A-B-C 10-30-00 5 2.5",
+            [ANGLE, ("distance", ("A", "C"), 5), ("height_difference", ("A", "C"), 2.5)],
+        ),
+        (
+            ".UNITS Meters\nTB B\nT A 10-30-00 50\n.UNITS FeetInt\nT C 20-00-00 100\nTE D",
+            [
+                ANGLE,
+                ("distance", ("A", "C"), 50),
+                ("angle", ("C", "D", "A"), 20),
+                ("distance", ("C", "D"), 30.48),
+            ],
+        ),
         ("M A-B-C 10-30-00 50", [ANGLE, ("distance", ("A", "C"), 50)]),
         (".UNITS FeetInt\nD A-B 100", [("distance", ("A", "B"), 30.48)]),
         ("B A-B S10-30-00W", [("azimuth", ("A", "B"), 190.5)]),
@@ -165,6 +184,30 @@ def test_refusals(text, words):
     message = refusal(".2D\nC Z 1 2 ! !\n" + text)
     assert message.startswith("0, line 3")
     assert words in message
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (".UNITS GONS\nM A-B-C 10.5 100 99.5", 'line 2: "99.5" may be a vertical value'),
+        (".3D\nM A-B-C 10-00-00 100 2", 'line 2: "2" may be a steep zenith angle'),
+        ("D A-B 5\n.SCALE 0.9996\nD A-C 5", "line 3: the scale factor is 0.9996, but 1"),
+        ("V A-B 91-00-00\n.REFRACTION 0.2\nV A-C 91-00-00", "line 3: the refraction is 0.4"),
+    ],
+)
+def test_what_one_network_cannot_hold_or_only_the_project_can_tell(text, words):
+    assert words in refusal(text)
+
+
+def test_a_2d_project_takes_the_horizontal_part_of_3d_lines():
+    plane = PROJECT.replace("3D", "2D")
+    found = listed(read(".3D\nM A-B-C 10-30-00 10 30-00-00 1.5/0", plane), "kind", "value")
+    assert found == [("angle", 10.5), ("distance", pytest.approx(5, abs=1e-5))]
+    assert "line 2: a slope distance" in refusal(".3D\nD A-B 5", plane)
+
+
+def test_a_packed_position():
+    assert read("P A 45.3000 120.1500 ! !\nD A-B 5").points[0].xy == (-120.25, 45.5)
 
 
 def test_a_project_setting_that_is_not_modelled_is_refused():

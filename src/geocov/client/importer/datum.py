@@ -54,8 +54,9 @@ def anchor(survey: Survey, new: list[Point], stored: Collection[Point]) -> None:
         if not held[root] and setup.station in points:
             point = points[setup.station]
             point.xy, point.role, held[root] = point.xy or (0.0, 0.0), "fixed", 1
-            point.height = point.height or 0.0
-            point.height_role = "free" if root in levelled else None
+            if point.name not in heights:
+                point.height = point.height or 0.0
+                point.height_role = "free" if root in levelled else None
             where = f"{shown(point.name)} at {point.xy[0]:.3f}, {point.xy[1]:.3f}"
             survey.note(file, "with no control in sight, a station was fixed", where)
         if held[root] < 2 and root not in oriented and (azimuth := _azimuth(setup, live)):

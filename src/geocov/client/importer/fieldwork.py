@@ -1,5 +1,7 @@
 """What the readers of instrument files share: set-ups, shots, and the points in memory."""
 
+import math
+
 from geocov.client.importer import records
 from geocov.client.importer.closures import join_closures
 from geocov.client.importer.instrument import Weigher
@@ -15,6 +17,8 @@ from geocov.client.importer.records import (
 from geocov.client.importer.setups import rezeroed
 from geocov.client.importer.values import metres_in
 
+_OFFSET_SD = 0.02  # metres: an offset is taped or paced, and its direction judged by eye
+
 
 class FieldBook:
     """Collects one instrument file. Only points that were entered, not computed, are control."""
@@ -24,6 +28,7 @@ class FieldBook:
         self.unit = options.unit
         self.join = options.same != ("none",)
         self.traversed: set[str] = set()  # targets that were shot as stations of the traverse
+        self.off_centre: set[Place] = set()  # shots that were computed from an offset
         self.weigher = Weigher(options, survey, assume=True)
         self.points: dict[str, Point] = {}
         self.setups: list[Setup] = []
@@ -75,6 +80,12 @@ class FieldBook:
             reading.target_height = self.target_height
             setup.readings.append(self.weigher.weigh(reading, length or 0.0))
             self.survey.observations.append(reading)
+            if place in self.off_centre and length:
+                added = _OFFSET_SD / self.unit
+                added = math.degrees(added / length) if kind in records.ANGULAR else added
+                reading.sd = math.hypot(reading.sd or 0.0, added)
+                text = f"shots with an offset have {_OFFSET_SD * 1000:g} mm more sd"
+                self.survey.note_line(place, text)
         if length:
             self.measured.add(target)
         if face == 2:

@@ -29,7 +29,8 @@ from geocov.client.importer.rw5 import is_rw5, read_rw5
 from geocov.client.importer.setups import name_sets, settle_visits, table_setups
 from geocov.client.importer.starnet import read_starnet
 from geocov.client.importer.starnet_lines import has_options, is_starnet
-from geocov.client.importer.starnet_options import StarnetMode, is_starnet_project, read_project
+from geocov.client.importer.starnet_options import StarnetMode
+from geocov.client.importer.starnet_project import is_starnet_project, read_project
 from geocov.client.importer.table import Row, has_header, read_tables
 from geocov.client.importer.text import check_name, decode
 from geocov.client.importer.unused_columns import check_unused

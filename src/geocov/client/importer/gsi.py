@@ -171,8 +171,8 @@ class _GsiReader:
             return
         point = block.point(name, 84)
         self.station_xy = point.xy
-        if point.xy:
-            computed = block.words[84][0][4] == "4"  # by a resection
+        if point.xy or point.height is not None:
+            computed = block.words[84 if point.xy else 86][0][4] == "4"  # by a resection
             book.store(point, entered=not computed)
         book.occupy(name, block.place).orientation = 0.0
 

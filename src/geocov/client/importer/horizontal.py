@@ -26,12 +26,17 @@ def reduce_to_horizontal(survey: Survey, tables: Collection[str], unit: float) -
     if not paired or any(s.keys() - {"slope_distance"} != {"zenith"} for s in sights.values()):
         return
     for sight in paired:
-        slope, zenith = sight["slope_distance"], sight["zenith"]
-        length, z = slope.reading, math.radians(180 - abs(180 - zenith.reading))
-        z -= (1 - _REFRACTION) * length * unit * math.sin(z) / (2 * RADIUS)
-        tilt = length * math.cos(z) * math.radians(zenith.sd or 0.0)
-        slope.kind, slope.value = "distance", length * math.sin(z)
-        slope.sd = slope.sd and math.hypot(slope.sd * math.sin(z), tilt)
+        slope = sight["slope_distance"]
+        level_out(slope, sight["zenith"], unit)
         survey.note(slope.place.file, "with no heights, slope distances were reduced to horizontal")
     survey.leave_out([sight["zenith"] for sight in sights.values()])
     survey.made_horizontal = True
+
+
+def level_out(slope: Observation, zenith: Observation, unit: float) -> None:
+    """Make a slope distance the horizontal one."""
+    length, z = slope.reading, math.radians(180 - abs(180 - zenith.reading))
+    z -= (1 - _REFRACTION) * length * unit * math.sin(z) / (2 * RADIUS)
+    tilt = length * math.cos(z) * math.radians(zenith.sd or 0.0)
+    slope.kind, slope.value = "distance", length * math.sin(z)
+    slope.sd = slope.sd and math.hypot(slope.sd * math.sin(z), tilt)

@@ -89,6 +89,11 @@ def _update(connection: Connection, name: str, column: str, value: float | None)
 
 def _unit_of_files(survey: Survey) -> str:
     """That of the coordinates; if they state none, feet where every length is in feet."""
+    if survey.unknown_unit:
+        raise survey.unknown_unit.error(
+            "this line is in the project's unit, which the file changes elsewhere",
+            "Name the project file as well, or give its unit: --units ft, usft or m.",
+        )
     if survey.coordinate_units:
         return max(survey.coordinate_units, key=lambda unit: unit != "ft")
     feet = [unit for unit in survey.length_units if unit in _FEET]

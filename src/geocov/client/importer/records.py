@@ -154,6 +154,7 @@ class Survey:
     datum_srid: int | None = None  # the default, where the files name only a datum
     needs_srid: dict[str, Place] = field(default_factory=dict)
     ground_coordinates: Place | None = None  # they are on no projection's grid
+    unknown_unit: Place | None = None  # a plain length in a file that changes its unit
     unread_heights: InputError | None = None  # to be raised if the network needs heights
     coordinate_units: dict[str, Place] = field(default_factory=dict)
     length_units: dict[str, Place] = field(default_factory=dict)  # "" for plain numbers

@@ -11,6 +11,7 @@ from geocov.client.importer.records import (
     shown,
     unknown_record,
 )
+from geocov.client.importer.rw5_gnss import GnssPositions
 from geocov.client.importer.setups import directions
 from geocov.client.importer.text import check_name, clean, description, lines
 from geocov.client.importer.values import in_degrees, normal, plain_number, sexagesimal
@@ -22,12 +23,16 @@ _FACES = {"SS": None, "TR": None, "BD": 1, "FD": 1, "BR": 2, "FR": 2}
 _FIELDS = {
     "MO": {"AD", "UN", "SF", "EC", "EO", "AU"},
     "SP": {"PN", "N", "E", "EL"},
+    "GS": {"PN", "N", "E", "EL"},
+    "GPS": {"PN", "LA", "LN", "EL"},
+    "OF": {"AR", "ZE", "SD", "OL", "HD", "LR", "VD"},
     "OC": {"OP", "N", "E", "EL"},
     "BK": {"OP", "BP", "BS", "BC"},
     "LS": {"HI", "HR"},
     **dict.fromkeys(_FACES, _SHOT),
 }
-_REMARKS = ("JB", "AT", "FC", "CF")  # the job's name, attributes, feature codes, cut sheets
+# The job's name, attributes, codes, notes and setting out; the base and vector of a GNSS position.
+_REMARKS = ("JB", "AT", "FC", "DS", "CF", "DE", "BP", "G0", "G1", "G2", "G3")
 _RECORD = re.compile(
     r"^\W{0,4}(JB\W{1,4}NM|MO\W{1,4}AD|SP\W{1,4}PN|(OC|BK|SS|TR)\W{1,4}OP)", re.MULTILINE
 )
@@ -61,12 +66,16 @@ class _Rw5Reader:
         self.scale: tuple[float, Place] | None = None
         self.backsight: Place | None = None  # a BK record that no shot has followed yet
         self.garbled: dict[Place, str] = {}
+        self.offset: tuple[Fields, Place] | None = None  # the reading of an offset shot
+        self.gnss = GnssPositions(book)
 
     def read(self, line: str, place: Place) -> None:
         if scale := _SCALE.match(line):
             self._scale(scale[1], place)
-        # An edited job keeps its mode as a comment. Other comments are notes, or deleted records.
-        line = line[2:] if line.startswith("--MO,") else line
+        self.gnss.comment(line, place, self.unit)
+        # An edited job keeps its mode as a comment. Most others are notes, or deleted records.
+        is_record = line.startswith("--MO,") or (self.gnss.pending and line.startswith("--GS,"))
+        line = line[2:] if is_record else line
         data, *notes = _NOTE.split(line, maxsplit=1)
         kind, *cells = (cell.strip('" \t') for cell in data.split(","))
         if not (kind or any(cells)) or kind in _REMARKS:
@@ -80,10 +89,19 @@ class _Rw5Reader:
                 raise unknown_record(f"the field {shown(cell)} of the record {kind}", place)
             fields[found[1]] = found[2]
         fields = {name: value for name, value in fields.items() if value}
+        self._record(kind, fields, "".join(notes), place)
+
+    def _record(self, kind: str, fields: Fields, note: str, place: Place) -> None:
+        if kind not in ("OF", "LS", "SS", "TR"):
+            self._no_offset()
         if kind == "MO":
             self._mode(fields, place)
-        elif kind in ("SP", "OC"):
-            self._point(kind, fields, "".join(notes), place)
+        elif kind == "OF":
+            self.offset = self.offset or (fields, place)
+        elif kind == "GPS":
+            self.gnss.begin(check_name(fields.get("PN", ""), "point's name", place), place)
+        elif kind in ("SP", "OC", "GS"):
+            self._point(kind, fields, note, place)
         elif kind == "BK":
             self._backsight(fields, place)
         elif kind == "LS":
@@ -134,6 +152,9 @@ class _Rw5Reader:
             point.xy = east, north
             if self.unit:
                 self.book.survey.coordinate_units.setdefault(self.unit, place)
+        if kind == "GS":
+            self.gnss.locate(point)
+            return
         # A station's record repeats what the collector holds, unless it is the first word on it.
         first = not self.book.setups or name in self.book.points
         revised = kind == "OC" and name in self.book.points
@@ -173,7 +194,7 @@ class _Rw5Reader:
         if "VA" in fields:
             zenith = (90 - self._angle(fields, "VA", place)) % 360
         if zenith is not None and not 0 <= zenith <= 360:
-            self.garbled[place] = target
+            self.garbled[place], self.offset = target, None
             return
         if zenith == 90 and not (slope or flat):  # written where nothing was measured
             zenith = None
@@ -189,7 +210,18 @@ class _Rw5Reader:
         horizontal = self._horizontal(fields, place)
         rise = self._length(fields, "CE", place)
         values = {"zenith": zenith, "slope_distance": slope, "distance": flat}
+        if self.offset and not self.offset[0].items() <= fields.items():
+            self.offset = None
+            book.off_centre.add(place)
+        self._no_offset()
         book.shoot(target, place, _FACES[kind], **horizontal, **values, height_difference=rise)
+
+    def _no_offset(self) -> None:
+        """The collector follows OF records with the shot that it has computed from them."""
+        if self.offset:
+            raise self.offset[1].error(
+                "no shot with this offset follows it", "Add the shot, or delete the OF records."
+            )
 
     def _horizontal(self, fields: Fields, place: Place) -> dict[str, float]:
         setup = self.book.setups[-1]
@@ -211,6 +243,8 @@ class _Rw5Reader:
     def finish(self) -> None:
         """A shot that cannot be read is left out only if nothing else depends on its target."""
         book = self.book
+        self._no_offset()
+        self.gnss.close()
         used = {name for each in book.survey.observations for name in each.points}
         for place, target in self.garbled.items():
             if target in used or target in book.points:

@@ -1,9 +1,9 @@
-"""Reads Star*Net's data files. Their options are in `starnet_options`."""
+"""Reads Star*Net's data files. The modules beside it read options, values and control."""
 
 from dataclasses import replace
 
 from geocov.client.importer import records
-from geocov.client.importer.correlations import correlate_geocentric, from_upper
+from geocov.client.importer.horizontal import level_out
 from geocov.client.importer.instrument import Weigher
 from geocov.client.importer.records import (
     Observation,
@@ -15,17 +15,12 @@ from geocov.client.importer.records import (
     unknown_record,
 )
 from geocov.client.importer.setups import SAME_SETTING, turn
-from geocov.client.importer.starnet_lines import StarnetLine, starnet_lines
+from geocov.client.importer.starnet_lines import StarnetLine, shows_space, starnet_lines
 from geocov.client.importer.starnet_options import StarnetMode
 from geocov.client.importer.starnet_points import CONTROL, StarnetPoints
-from geocov.client.importer.values import (
-    in_degrees,
-    is_plain_bearing,
-    metres_in,
-    normal,
-    plain_number,
-    sexagesimal,
-)
+from geocov.client.importer.starnet_values import StarnetValues
+from geocov.client.importer.starnet_vectors import read_vector
+from geocov.client.importer.values import normal, sexagesimal
 
 # A record's number of stations, and its values. "length" and "rise" take their kind from the mode.
 _RECORDS: dict[str, tuple[int, tuple[str, ...]]] = {
@@ -49,16 +44,15 @@ def read_starnet(
 ) -> None:
     files = {file: list(starnet_lines(file, text)) for file, text in texts.items()}
     if project.spatial is None:
-        spatial = any(line.is_spatial() for each in files.values() for line in each)
-        project = replace(project, spatial=spatial)
-    reader = _StarnetReader(options, survey)
+        project = replace(project, spatial=any(map(shows_space, files.values())), guessed=True)
+    reader = _StarnetReader(project, options, survey)
     for file, each in files.items():
         survey.ground_files.add(file)
         survey.setting("curvature", True, Place(file, 1))
         # Stated centring errors were chosen for Star*Net's model, which the listing follows.
         if project.instrument or options.centring is not None:
             survey.setting("shared_centring", False, Place(file, 1))
-        reader.mode = replace(project)
+        reader.values.mode = project
         for line in each:
             reader.read(line)
         if reader.open:
@@ -69,34 +63,36 @@ def read_starnet(
 
 
 class _StarnetReader:
-    def __init__(self, options: ReadOptions, survey: Survey) -> None:
-        self.options = options
+    def __init__(self, project: StarnetMode, options: ReadOptions, survey: Survey) -> None:
+        self.project = project
+        self.unit = options.unit
         self.survey = survey
-        self.mode = StarnetMode()
+        self.values = StarnetValues(options, survey)
         self.weigher = Weigher(options, survey, assume=True)
-        self.control = StarnetPoints(survey, self._length)
+        self.control = StarnetPoints(survey, self.values)
         self.open: list[StarnetLine] = []  # the lines so far of a set, a traverse or a vector
+        self.leg_mode = project  # that of the last T line, which waits for its target
         self.set = Setup(Place("", 0), "")
         self.sideshots: list[list[Observation]] = []
 
     def read(self, line: StarnetLine) -> None:
-        code = line.code
+        code, mode = line.code, self.values.mode
         if code.startswith("."):
-            self.mode.change(line.words, line.place, self.survey)
+            self.values.mode = replace(mode)
+            self.values.mode.change(line.words, line.place, self.project, self.survey)
             return
-        if not self.mode.reading or code == "G0":
+        if not mode.reading or code == "G0":
             return
-        self.weigher.instrument = self.mode.instrument
         if code in (*_FOLLOWS, "DB", "TB", "G1"):
             self._grouped(line)
         elif code in CONTROL:
-            self.control.read(line, self.mode)
+            self.control.read(line)
         elif code == "L":
             self._level(line)
         elif code in _RECORDS:
             count, kinds = _RECORDS[code]
-            names, fields = line.stations(count, self.mode.separator)
-            if count == 3 and not self.mode.station_first:
+            names, fields = line.stations(count, mode.separator)
+            if count == 3 and not mode.station_first:
                 names = [names[1], names[0], names[2]]
             rows = self._sight(line, kinds, fields, names[0], names[-1], names[1])
             if code == "SS":
@@ -124,7 +120,7 @@ class _StarnetReader:
         elif code in ("T", "TE"):
             self._leg(group)
         elif code == "G3":
-            self._vector(*group)
+            read_vector(group, self.values.mode, self.unit, self.survey)
         if code in ("DE", "TE", "G3"):
             self.open = []
 
@@ -144,12 +140,16 @@ class _StarnetReader:
     def _leg(self, group: list[StarnetLine]) -> None:
         """A T line names its station; its target comes with the next line."""
         names = [line.stations(1, "")[0][0] for line in group[-3:]]
+        mode = self.values.mode
         if len(group) > 2:
-            kinds = _RECORDS["M"][1]
-            self._turned(group[-2], kinds, group[-2].words[2:], *names)
+            self.values.mode = self.leg_mode
+            self._turned(group[-2], _RECORDS["M"][1], group[-2].words[2:], *names)
+        self.values.mode = self.leg_mode = mode
         if group[-1].code == "TE" and len(words := group[-1].words) > 2:
-            if len(words) < 4:
-                raise group[-1].place.error("the closing angle has no foresight", "Name it.")
+            if len(words) < 4 or len(group) < 3:
+                raise group[-1].place.error(
+                    "the closing angle lacks a sight", "Name its foresight."
+                )
             self._turned(group[-1], ("angle",), [words[2], *words[4:]], *names[-2:], words[3])
 
     def _turned(
@@ -177,18 +177,11 @@ class _StarnetReader:
         target: str,
         backsight: str | None = None,
     ) -> list[Observation]:
-        place, mode, heights = line.place, self.mode, [0.0, 0.0]
-        if not mode.spatial and kinds[-1] == "rise" and line.code not in ("V", "DV"):
-            kinds = kinds[:-1]
+        place, mode, heights = line.place, self.values.mode, [0.0, 0.0]
         if fields and fields[-1].count("/") == 1:
-            heights = [self._length(text, "HI/HT", place) for text in fields[-1].split("/")]
+            heights = [self.values.length(text, "HI/HT", place) for text in fields[-1].split("/")]
             fields = fields[:-1]
-        fits = mode.spatial or "rise" not in kinds
-        if not fits or not len(kinds) <= len(fields) <= 2 * len(kinds):
-            raise place.error(
-                f"the record {line.code} does not fit a {'3D' if mode.spatial else '2D'} job",
-                f"It takes {len(kinds)} values, then their standard errors; check .2D and .3D.",
-            )
+        kinds = _fitting(line, kinds, fields, mode)
         slope = mode.spatial and not mode.delta
         named = {"length": "slope_distance" if slope else "distance"}
         named["rise"] = "zenith" if slope else "height_difference"
@@ -199,51 +192,35 @@ class _StarnetReader:
             row = Observation(place, named.get(name, name), station, target)
             row.backsight = backsight if name == "angle" else None
             row.instrument_height, row.target_height = heights
-            angular = row.kind in records.ANGULAR
-            row.value = self._angle(text, place) if angular else self._length(text, name, place)
-            rows.append((row, sd))
+            rows.append((self.values.observation(row, text), sd))
         length = next((row.value for row, _ in rows if row.kind in records.DISTANCES), 0)
         zenith = next((row.value for row, _ in rows if row.kind == "zenith"), None)
+        self.weigher.instrument = mode.instrument
         for row, sd in rows:
             if zenith is not None and row.kind not in ("angle", "azimuth"):
                 row.face = 2 if zenith > 180 else 1
-            if not self._stated(row, sd):
+            if not self.values.stated_sd(row, sd):
                 self.weigher.weigh(row, length)
-        self.survey.observations += [row for row, _ in rows]
-        return [row for row, _ in rows]
+        found = [row for row, _ in rows]
+        if mode.plane_project and mode.spatial:
+            found = self._in_plane(found)
+        self.survey.observations += found
+        return found
 
-    def _stated(self, row: Observation, text: str) -> bool:
-        """A standard error on the line is final: Star*Net adds no centring to it."""
-        row.held, row.enabled = text == "!", text != "*"
-        if text in "!*&":
-            return row.held
-        if row.kind in records.ANGULAR:
-            row.sd = plain_number(text, "sd", row.place) * (0.9e-3 if self.mode.gon else 1 / 3600)
-        else:
-            row.sd = self._length(text, "sd", row.place)
-        return True
-
-    def _angle(self, text: str, place: Place) -> float:
-        text, unit = normal(text), "gon" if self.mode.gon else self.options.angles
-        degrees = sexagesimal(text, place, unit)
-        if unit is None and (degrees is None or is_plain_bearing(text)):
-            if degrees is None and plain_number(text, "angle", place).is_integer():
-                return float(text) % 360
-            raise place.error(
-                f"the angle {shown(text)} is not written like 57-32-28",
-                "Give its unit: --angles dms reads 57.3228 so; or .UNITS GONS in the file.",
-            )
-        if degrees is None:
-            degrees = in_degrees(plain_number(text, "angle", place), unit or "", "angle", place)
-        return degrees % 360
-
-    def _length(self, text: str, what: str, place: Place) -> float:
-        value, unit, scale = plain_number(text, what, place), self.mode.unit, self.options.unit
-        self.survey.length_units.setdefault(unit, place)
-        return value * metres_in(unit, scale) / scale if unit else value
+    def _in_plane(self, rows: list[Observation]) -> list[Observation]:
+        """A 2D project takes from a 3D line only its horizontal part."""
+        by_kind = {row.kind: row for row in rows}
+        if slope := by_kind.get("slope_distance"):
+            if "zenith" not in by_kind:
+                raise slope.place.error(
+                    "a slope distance in a 2D project has no zenith angle", "Give both, as DV."
+                )
+            level_out(slope, by_kind["zenith"], self.unit)
+            self.survey.note(slope.place.file, "the project is 2D, so slope distances were reduced")
+        return [row for row in rows if row.kind not in records.NEED_HEIGHTS]
 
     def _level(self, line: StarnetLine) -> None:
-        (start, end), fields = line.stations(2, self.mode.separator)
+        (start, end), fields = line.stations(2, self.values.mode.separator)
         if len(fields) == 2 and fields[1] == "!":
             fields.insert(1, "0")
         if len(fields) not in (2, 3):
@@ -251,31 +228,12 @@ class _StarnetReader:
                 f"the record L has {len(fields)} values",
                 "Give the height difference and the length, then perhaps a standard error.",
             )
-        rise, length = (self._length(text, "value", line.place) for text in fields[:2])
+        rise, length = (self.values.length(text, "value", line.place) for text in fields[:2])
         row = Observation(line.place, "height_difference", start, end, value=rise)
-        if not self._stated(row, [*fields, "&"][2]):
+        self.weigher.instrument = self.values.mode.instrument
+        if not self.values.stated_sd(row, [*fields, "&"][2]):
             self.weigher.weigh_levelled(row, length)
         self.survey.observations.append(row)
-
-    def _vector(self, *lines: StarnetLine) -> None:
-        """A vector and its covariance are in metres, whatever the job's unit."""
-        (start, end), vector = lines[0].stations(2, self.mode.separator)
-        numbers = []
-        for line, fields in zip(lines, (vector, *(e.words[1:] for e in lines[1:])), strict=True):
-            if len(fields) != 3:
-                raise unknown_record(f"a {line.code} record without exactly 3 values", line.place)
-            numbers.append([plain_number(text, "value", line.place) for text in fields])
-        vector_xyz, (x, y, z), (xy, xz, yz) = numbers
-        if not self.mode.gps_covariance:  # standard errors and correlations
-            x, y, z, xy, xz, yz = x * x, y * y, z * z, xy * x * y, xz * x * z, yz * y * z
-        place, unit = lines[0].place, self.options.unit
-        rows = [
-            Observation(place, kind, start, end, value=value / unit)
-            for kind, value in zip(records.BASELINE, vector_xyz, strict=True)
-        ]
-        cov = from_upper(x, y, z, xy, xz, yz) / unit**2
-        correlate_geocentric(rows, cov, self.mode.gps_factors, self.survey)
-        self.survey.observations += rows
 
     def finish(self) -> None:
         """A sideshot places its point and moves no other, so further shots to it are disabled."""
@@ -290,3 +248,23 @@ class _StarnetReader:
                     row.enabled = False
             placed.add(shot[0].target)
         self.survey.points += self.control.points.values()
+        self.values.finish()
+
+
+def _fitting(
+    line: StarnetLine, kinds: tuple[str, ...], fields: list[str], mode: StarnetMode
+) -> tuple[str, ...]:
+    """The values that a record has in this mode; its other fields are their standard errors."""
+    shortened = not mode.spatial and kinds[-1] == "rise" and line.code not in ("V", "DV")
+    if shortened and mode.guessed and len(fields) == len(kinds) and fields[-1] not in "!*&":
+        raise line.place.error(
+            f"{shown(fields[-1])} may be a vertical value or a standard error",
+            "Put .2D or .3D above the data, or name the project file as well.",
+        )
+    kinds = kinds[:-1] if shortened else kinds
+    if not (mode.spatial or "rise" not in kinds) or not 0 <= len(fields) - len(kinds) <= len(kinds):
+        raise line.place.error(
+            f"the record {line.code} does not fit a {'3D' if mode.spatial else '2D'} job",
+            f"It takes {len(kinds)} values, then their standard errors; check .2D and .3D.",
+        )
+    return kinds

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from geocov.client.importer.records import Place, shown
+from geocov.client.importer.starnet_options import option_name
 from geocov.client.importer.text import check_name, clean, description, lines
 
 _OPTION = re.compile(r"^[ \t]*\.([23]d|[a-z]{3,12})\b(?![.,;])", re.IGNORECASE | re.MULTILINE)
@@ -12,14 +13,14 @@ _RECORD = re.compile(
     r"""[cp]h?[\s,]+[^\s,]+[\s,]+[-+]?\d[-\d.]*[\s,]+[-+]?\d[-\d.]*(\s|,?$|,[-\d!*&'])
     | (eh?|dm|dn|t|g[23])[\s,]+[^\s,]+[\s,]+[-+]?\d
     | ([abdlmv]|dv|bm|ss|g1)[\s,]+[^\s,;]+[-:_][^\s,;]+[\s,]+[-+ns]?\.?\d
-    | (db|tb|te|g0)\s | de[\s,]*$""",
+    | (db|tb|te|g0)\s | de[\s,]*$ | \.[a-z]+(\s|$)""",
     re.IGNORECASE | re.VERBOSE,
 )
-_FIELDS = re.compile(r"[!*&]|[^\s,!*&]+")
+_FIELDS = re.compile(r"[!*&]|[^\s,!*&]+(?:&[A-Za-z][^\s,!*&]*)*")  # a name may be 4th&Main
 _DMS = re.compile(r"\d+-\d+-[\d.]+")
+_HEIGHTS = re.compile(r"[-\d.]+/[-\d.]+")
 _DECIMAL_COMMA = re.compile(r"\d,\d")
-# Where the vertical value stands among the values of a record that may have one.
-_VERTICAL_AT = {"M": 2, "SS": 2, "BM": 2, "DM": 2, "T": 2}
+_SIGHTS = ("M", "SS", "BM", "DM", "T")  # in 3D, their third value is vertical
 
 
 @dataclass
@@ -50,8 +51,24 @@ class StarnetLine:
         fields = self.words[2:]
         if self.code in ("C", "P", "CH", "PH"):
             return len(fields) in (3, 6)
-        at = _VERTICAL_AT.get(self.code, len(fields))
-        return self.code in ("DV", "V", "G1") or any(map(_DMS.fullmatch, fields[at : at + 1]))
+        if self.code in _SIGHTS and (len(fields) > 4 or any(map(_DMS.fullmatch, fields[2:3]))):
+            return True
+        return self.code in ("DV", "V", "G1") or bool(fields and _HEIGHTS.fullmatch(fields[-1]))
+
+
+def shows_space(data: list[StarnetLine]) -> bool:
+    """Whether a file's lines are 3D, as far as no option tells."""
+    reading = True
+    for line in data:
+        option = option_name(line.code) if line.code.startswith(".") else None
+        switched_on = [word.upper() for word in line.words[1:2]] != ["OFF"]
+        if option == "DATA":
+            reading = switched_on
+        elif reading and option in ("2D", "3D"):
+            break
+        elif reading and (line.is_spatial() if option is None else option == "DELTA"):
+            return True
+    return False
 
 
 def has_options(head: str) -> bool:

@@ -1,24 +1,38 @@
-"""The options under which Star*Net's records are read: inline, or from the project file."""
+"""The mode under which Star*Net's records are read, and the inline options that change it."""
 
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from geocov.client.importer.instrument import Instrument
 from geocov.client.importer.records import Place, Survey, shown, unknown_record
-from geocov.client.importer.text import lines
-from geocov.client.importer.values import METRES_IN, normal, plain_number, unit_named
+from geocov.client.importer.values import METRES_IN, plain_number, unit_named
 
 # These shape the listing and the plot only.
 _OUTPUT = ("COPYINPUT", "DESCRIPTOR", "ECHO", "ELLIPSE", "PTOLERANCE", "RELATIVE", "AUTOSIDESHOT")
 # Options that are read only with the setting that changes nothing.
 _NEUTRAL = {"CURVE": "ON", "EDM": "ADD", "MAPMODE": "OFF", "NORMALIZE": "ON", "PRISM": "OFF"}
-_APPLIED = (
-    *("2D", "3D", "ALIAS", "DATA", "DELTA", "GPS", "INCLUDE", "INSTRUMENT", "LONGITUDE"),
-    *("ORDER", "REFRACTION", "SCALE", "SEPARATOR", "UNITS"),
-)
-_PROJECT_OFF = ("geoid_modeling", "vert_defl_modeling", "gps_centering", "gps_transformations")
-_ANGLE_SDS = ("direction", "angle", "azimuth", "zenith")
-_CENTRINGS = ("instrument", "target", "vertical")
+# What these options set. With no value, they bring back the project's.
+_SETS = {
+    "INSTRUMENT": ("instrument",),
+    "LONGITUDE": ("west_positive",),
+    "MULTIPLIER": ("multiplier",),
+    "ORDER": ("north_first", "station_first"),
+    "REFRACTION": ("refraction",),
+    "SCALE": ("scale_factor",),
+    "SEPARATOR": ("separator",),
+    "UNITS": ("unit", "angles"),
+}
+_APPLIED = (*_SETS, "2D", "3D", "ALIAS", "DATA", "DELTA", "GPS", "INCLUDE")
+
+
+def _spelled_out(word: str, names: Iterable[str]) -> str:
+    """The only name that starts so; Star*Net lets any word be cut as far as that."""
+    found = [name for name in names if name.startswith(word.upper())]
+    return found[0] if word and len(found) == 1 else ""
+
+
+def option_name(word: str) -> str:
+    return _spelled_out(word[1:], (*_APPLIED, *_NEUTRAL)) or _spelled_out(word[1:], _OUTPUT)
 
 
 @dataclass
@@ -26,10 +40,14 @@ class StarnetMode:
     """Each data file starts with the project's mode, and its inline options change a copy."""
 
     spatial: bool | None = None
+    guessed: bool = False  # nothing has said 2D or 3D
     plane_project: bool = False
     project_elevation: float | None = None
     unit: str = ""
-    gon: bool = False
+    angles: str | None = None  # dms or gon
+    multiplier: float = 1.0
+    scale_factor: float | None = None
+    refraction: float | None = None
     north_first: bool = True
     station_first: bool = True
     delta: bool = False  # horizontal distances and height differences, not slope and zenith
@@ -41,35 +59,38 @@ class StarnetMode:
     instrument: Instrument | None = None
     library: dict[str, Instrument] = field(default_factory=dict)
 
-    def change(self, words: list[str], place: Place, survey: Survey) -> None:
-        """Apply an inline option. Its name may be cut to three letters."""
-        word, given = words[0][1:].upper(), [each.upper() for each in words[1:]]
-        names = (*_APPLIED, *_NEUTRAL, *_OUTPUT)
-        name = next((n for n in names if n.startswith(word) and len(word) >= min(3, len(n))), "")
+    def change(
+        self, words: list[str], place: Place, project: "StarnetMode", survey: Survey
+    ) -> None:
+        """Apply an inline option."""
+        name, given = option_name(words[0]), [each.upper() for each in words[1:]]
         first = given[0] if given else "ON"
         unknown = unknown_record(f"the option {shown(' '.join(words))}", place)
         if name == "DATA" and first in ("ON", "OFF"):
             self.reading = first == "ON"
         elif not self.reading or name in _OUTPUT or first.startswith(_NEUTRAL.get(name, " ")):
             pass
+        elif name in _SETS and not given:
+            for setting in _SETS[name]:
+                setattr(self, setting, getattr(project, setting))
         elif name in ("2D", "3D"):
-            self.spatial = name == "3D"
+            self.spatial, self.guessed = name == "3D", False
         elif name == "DELTA" and first in ("ON", "OFF"):
             self.delta = first == "ON"
-        elif name in ("UNITS", "ORDER") and given:
+        elif name in ("UNITS", "ORDER"):
             if not all(map(self.set_unit if name == "UNITS" else self.set_order, given)):
                 raise unknown
         elif name == "SEPARATOR" and len(first) == 1:
             self.separator = words[1]
-        elif name == "LONGITUDE" and first[:3] in ("POS", "NEG"):
-            self.west_positive = first[:3] == "POS"
-        elif name == "SCALE":
-            survey.setting("scale_factor", plain_number(first, "scale factor", place), place)
-        elif name == "REFRACTION":
-            survey.setting("refraction", 2 * plain_number(first, "refraction", place), place)
+        elif name == "LONGITUDE" and _spelled_out(first, ("POSITIVEWEST", "NEGATIVEWEST")):
+            self.west_positive = first[0] == "P"
+        elif name in ("SCALE", "MULTIPLIER", "REFRACTION") and len(given) == 1:
+            value = plain_number(first, name.lower(), place)
+            # Star*Net's coefficient of refraction is half the usual k.
+            setattr(self, _SETS[name][0], 2 * value if name == "REFRACTION" else value)
         elif name == "ALIAS" and first == "NAME" and len(words) > 3:
             survey.aliases |= dict.fromkeys(words[3:], words[2])
-        elif name == "INSTRUMENT" and given:
+        elif name == "INSTRUMENT":
             self._instrument(first, place, survey)
         elif name == "INCLUDE":
             raise place.error(
@@ -79,22 +100,20 @@ class StarnetMode:
             raise unknown
 
     def set_unit(self, word: str) -> bool:
-        unit = unit_named(word.lower())
+        unit = unit_named((_spelled_out(word, ("METERS", "GONS", "DMS")) or word).lower())
         if unit in METRES_IN:
             self.unit = unit
         elif unit in ("dms", "gon"):
-            self.gon = unit == "gon"
+            self.angles = unit
         return unit in (*METRES_IN, "dms", "gon")
 
     def set_order(self, word: str) -> bool:
-        word = word.replace("-", "").upper()
-        if word in ("NE", "EN", "XY", "YX"):
+        word = _spelled_out(word.replace("-", ""), ("NE", "EN", "XY", "YX", "ATFROMTO", "FROMATTO"))
+        if len(word) == 2:
             self.north_first = word in ("NE", "YX")
-        elif word in ("ATFROMTO", "FROMATTO"):
+        elif word:
             self.station_first = word == "ATFROMTO"
-        else:
-            return False
-        return True
+        return bool(word)
 
     def _instrument(self, name: str, place: Place, survey: Survey) -> None:
         if name in self.library:
@@ -124,93 +143,3 @@ class StarnetMode:
         if not 1e-6 < min(level, up) <= max(level, up) < 1e6:
             raise place.error("the GPS factor is out of range", "Give a positive number.")
         self.gps_factors = level, level, up
-
-
-def is_starnet_project(head: str) -> bool:
-    return head.lstrip().upper().startswith("*STAR*NET") or "\nadjustment_type" in head
-
-
-class _Section:
-    """The lines of a part of the project file: a key, blanks, a value. Lengths are metres."""
-
-    def __init__(self) -> None:
-        self.values: dict[str, tuple[str, Place]] = {}
-
-    def text(self, key: str, default: str = "") -> str:
-        return self.values[key][0] if key in self.values else default
-
-    def number(self, key: str, default: float = 0.0) -> float:
-        return (
-            plain_number(self.values[key][0], key, self.values[key][1])
-            if key in self.values
-            else default
-        )
-
-    def require(self, key: str, holds: bool) -> None:
-        if not holds:
-            text, place = self.values[key]
-            raise unknown_record(f"the setting {key} {shown(text)}", place)
-
-    def instrument(self, unit: float) -> Instrument:
-        sds = {kind: (self.number(f"{kind}_std_err") / 3600, 0.0) for kind in _ANGLE_SDS}
-        sds["distance"] = self.number("distance_std_err") / unit, self.number("edm_ppm")
-        rise = self.number("delta_elev_std_err") / unit, self.number("delta_elev_ppm")
-        sds["height_difference"] = rise
-        self.require("level_section_type", self.text("level_section_type", "LENGTH") == "LENGTH")
-        sds["levelled"] = self.number("level_std_err") * math.sqrt(1000) / unit, 0.0
-        a, b, c = (self.number(f"{what}_centering_error") / unit for what in _CENTRINGS)
-        return Instrument({kind: sd for kind, sd in sds.items() if any(sd)}, (a, b, c))
-
-
-def read_project(file: str, text: str, unit: float, survey: Survey) -> StarnetMode:
-    sections: dict[str, _Section] = {}
-    section = _Section()
-    for place, line in lines(file, text):
-        key, *value = line.split(None, 1)
-        if key.startswith("["):
-            section = sections.setdefault(key.strip("[]").lower(), _Section())
-        elif key == "instrument_name" and value:
-            section = sections["." + value[0].upper()] = _Section()
-        elif value:
-            section.values[key.lower()] = value[0], place
-    mode = _project_mode(sections.get("adjustment", _Section()), unit, survey)
-    mode.instrument = mode.library[""] = sections.get("instrument", _Section()).instrument(unit)
-    for name, section in sections.items():
-        if name.startswith("."):
-            mode.library[name[1:]] = each = section.instrument(unit)
-            each.sds = mode.instrument.sds | each.sds
-    return mode
-
-
-def _project_mode(project: _Section, unit: float, survey: Survey) -> StarnetMode:
-    mode = StarnetMode()
-    kind = project.text("adjustment_type").upper()
-    mode.spatial, mode.plane_project = {"2D": False, "3D": True}.get(kind), kind == "2D"
-    mode.delta = not normal(project.text("3d_input_mode", "slope")).startswith("slope")
-    mode.west_positive = not project.number("longitude_convention")
-    for key in ("linear_units", "angle_output_units"):
-        project.require(key, key not in project.values or mode.set_unit(project.text(key)))
-    for key in ("coordinate_order", "angle_station_order"):
-        project.require(key, key not in project.values or mode.set_order(project.text(key)))
-    for key in _PROJECT_OFF:
-        project.require(key, not project.number(key))
-    if project.number("gps_factor"):
-        level, apart = project.number("gps_factor_horiz", 1), project.number("gps_factor_alt_vert")
-        up = project.number("gps_factor_vert", 1) if apart else level
-        mode.set_gps_factors(level, up, project.values["gps_factor"][1])
-    settings = {"index_of_refraction": ("refraction", 2.0)}  # Star*Net's is half the usual k
-    if project.number("local_or_grid_adjustment"):
-        name = shown(project.text("coordinate_system_name"))
-        survey.needs_srid[f"the project's {name}"] = project.values["local_or_grid_adjustment"][1]
-        settings["geoid_height"] = "geoid_separation", 1 / unit
-        settings |= {f"vert_defl_{a}": (f"deflection_{a}", 1 / 3600) for a in ("north", "east")}
-        if mode.plane_project:
-            mode.project_elevation = project.number("project_elevation") / unit
-    else:
-        project.require("local_default_datum", project.number("local_default_datum", 1) == 1)
-        if project.number("scale_factor", 1) != 1:
-            settings["scale_factor"] = "scale_factor", 1.0
-    for key, (column, factor) in settings.items():
-        if key in project.values:
-            survey.setting(column, project.number(key) * factor, project.values[key][1])
-    return mode

@@ -1,22 +1,21 @@
 """Star*Net's records of control: coordinates (C), positions (P) and elevations (E)."""
 
-from collections.abc import Callable
-
 from geocov.client.importer.records import Observation, Place, Point, Survey, shown
 from geocov.client.importer.starnet_lines import StarnetLine
-from geocov.client.importer.starnet_options import StarnetMode
-from geocov.client.importer.values import normal, plain_number, sexagesimal
+from geocov.client.importer.starnet_values import StarnetValues
+from geocov.client.importer.values import normal, packed_dms, plain_number, sexagesimal
 
 CONTROL = ("C", "P", "E", "CH", "PH", "EH")  # with H, the height is above the ellipsoid
 
 
 class StarnetPoints:
-    def __init__(self, survey: Survey, length: Callable[[str, str, Place], float]) -> None:
+    def __init__(self, survey: Survey, values: StarnetValues) -> None:
         self.survey = survey
-        self.length = length
+        self.values = values
         self.points: dict[str, Point] = {}
 
-    def read(self, line: StarnetLine, mode: StarnetMode) -> None:
+    def read(self, line: StarnetLine) -> None:
+        mode = self.values.mode
         place, ((name,), fields) = line.place, line.stations(1, mode.separator)
         sizes = (1,) if line.code[0] == "E" else (3, 2) if mode.spatial else (2,)
         size = next((n for n in sizes if len(fields) in (n, 2 * n)), None)
@@ -30,9 +29,9 @@ class StarnetPoints:
         point = self.points.setdefault(name, Point(place, name, role="free"))
         point.description = line.description or point.description
         if size > 1:
-            self._position(point, line, fields[:2], sds[:2], mode)
+            self._position(point, line, fields[:2], sds[:2])
         if size != 2:
-            height = self.length(fields[size - 1], "elevation", place)
+            height = self.values.length(fields[size - 1], "elevation", place)
             sd = None if mode.plane_project else sds[-1]
             if _replaces(point.height_role, point.height != height, sd, line):
                 point.height, point.height_sd = height, sd or None
@@ -42,30 +41,23 @@ class StarnetPoints:
 
     def _sd(self, text: str, place: Place) -> float | None:
         """0 holds a value, and None leaves it free."""
-        sd = None if text in "*&" else 0.0 if text == "!" else self.length(text, "sd", place)
+        sd = None if text in "*&" else 0.0 if text == "!" else self.values.length(text, "sd", place)
         if sd and sd < 0:
             raise place.error("the sd is negative", "Correct the line.")
         return sd
 
     def _position(
-        self,
-        point: Point,
-        line: StarnetLine,
-        fields: list[str],
-        sds: list[float | None],
-        mode: StarnetMode,
+        self, point: Point, line: StarnetLine, fields: list[str], sds: list[float | None]
     ) -> None:
-        place, geographic = line.place, line.code[0] == "P"
+        place, geographic, mode = line.place, line.code[0] == "P", self.values.mode
         if geographic:
             latitude, longitude = (_degrees(text, place) for text in fields)
             xy = -longitude if mode.west_positive else longitude, latitude
             side = "west" if mode.west_positive else "east"
             self.survey.note(place.file, f"longitudes were read as positive to the {side}")
         else:
-            a, b = (plain_number(text, "coordinate", place) for text in fields)
+            a, b = (self.values.coordinate(text, place) for text in fields)
             xy = (b, a) if mode.north_first else (a, b)
-            if mode.unit:
-                self.survey.coordinate_units.setdefault(mode.unit, place)
         east, north = sds[::-1] if geographic or mode.north_first else sds
         if _role(east) != _role(north):
             if geographic:
@@ -97,7 +89,6 @@ def _replaces(role: str | None, differs: bool, sd: float | None, line: StarnetLi
 
 
 def _degrees(text: str, place: Place) -> float:
+    """45-30-15.5, or packed as 45.30155."""
     degrees = sexagesimal(normal(text), place)
-    if degrees is None:
-        raise place.error(f"{shown(text)} is no latitude or longitude", "Write it like 45-30-15.5.")
-    return degrees
+    return packed_dms(plain_number(text, "position", place), place) if degrees is None else degrees
