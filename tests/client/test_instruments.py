@@ -115,6 +115,8 @@ def test_gnss_positions_are_weighted_control():
         ("8", (20, 50), "weighted", 12.5, 0.03),
     ]
     assert survey.points[0].cov == pytest.approx((2e-4, 0, 2e-4))
+    averaged = position(7, 10).replace("S:", "S Avg: ").replace(", V", " SD: 0.001\n--V")
+    assert read(head + averaged).points == survey.points[:1]
     moved = head + position(7, 10) + "--Localization File: site.loc\n" + position(8, 50)
     assert "line 8: the job's coordinate system changes" in refusal(moved)
 
@@ -175,6 +177,49 @@ def test_gsi_coordinates_show_a_set_up_that_was_not_recorded():
     shots = (shot(n, ("81..00", e), ("82..00", 5000)) for n, e in (("P", 30000), ("Q", 70000)))
     fixed = [p.xy for p in read("".join(shots)).points if p.role == "fixed"]
     assert fixed == [pytest.approx((20, 5)), pytest.approx((60, 5))]
+
+
+def sight(name, gon, length, *more):
+    words = ("21.322", gon * 100000), ("22.322", 10000000), ("31..00", length * 1000)
+    return gsi_block(8, name, *words, *more)
+
+
+def place(first, east, north, mode=1):
+    return (f"{first}..{mode}0", east * 1000), (f"{first + 1}..{mode}0", north * 1000)
+
+
+CONTROL = gsi_block(8, "A", *place(81, 0, 30)) + gsi_block(8, "B", *place(81, 40, 0))
+OLD = gsi_block(8, "Old", *place(84, 0, 40))
+
+
+@pytest.mark.parametrize(
+    "before",
+    ["", CONTROL + OLD + sight("A", 200, 10), OLD + sight("X", 0, 10, *place(81, 0, 50))],
+    ids=["first", "known by their lengths", "known by having no coordinates"],
+)
+def test_a_free_stations_sights_precede_its_block(before):
+    station = gsi_block(8, "S", ("25.342", 35000000), *place(84, 0, 0, mode=4), ("88..10", 1500))
+    survey = read(
+        before + sight("A", 50, 30) + sight("B", 150, 40) + station * 2 + sight("P", 200, 5)
+    )
+    rows = [o for o in survey.observations if o.kind == "direction" and o.station == "S"]
+    assert [(o.target, round(o.value, 6), o.instrument_height, o.set_name) for o in rows] == [
+        (target, value, 1.5, None) for target, value in zip("ABP", (0, 90, 180), strict=True)
+    ]
+    assert {o.station for o in survey.observations} == {"S", "Old" if before else "S"}
+
+
+def test_a_station_that_has_only_coordinates_is_the_point_that_was_shot_there():
+    text = sight("P", 100, 30, *place(84, 0, 0)) + sight("Q", 0, 5, *place(84, 30, 0))
+    survey = read(text)
+    assert survey.observations[3].points == ("P", "Q")
+    assert [p.name for p in survey.points if p.role == "fixed"] == ["0.000 0.000"]
+
+
+def test_a_number_that_is_used_twice_is_two_points():
+    survey = read(OLD + sight("1", 0, 10) + sight("1", 50, 20) + sight("1", 0, 10))
+    assert [o.target for o in survey.observations if o.kind == "zenith"] == ["1", "1#2", "1"]
+    assert noted(survey, "reuse", '"1#2" on line 3')
 
 
 def test_a_gsi_station_with_only_a_height():

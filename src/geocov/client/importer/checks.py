@@ -59,10 +59,8 @@ def check_observation(observation: Observation) -> None:
         raise place.error("a direction cannot be held", "Hold an angle or an azimuth instead.")
     if kind in records.CONDITIONS or observation.held or (kind, observation.sd) == ("azimuth", 0):
         return
-    if observation.sd is None:
-        raise place.error(f"the {kind} has no stdev", f"Add one, or a default {kind}-stdev.")
-    if observation.sd <= 0:
+    if (observation.sd or 0.0) <= 0:
         raise place.error(
             f"the sd of the {kind} is not positive",
-            "Give its real accuracy; to hold it, write held.",
+            "Give its real accuracy; in a table, write held to hold it.",
         )

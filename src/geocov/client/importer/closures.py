@@ -1,11 +1,12 @@
-"""Finds where a traverse closes on a mark that it has already used.
+"""Finds the names that are one mark, and the name that is several.
 
 A collector will not store a shot under a name that it holds, so the closing station gets a new
 one. Left apart, the two names make a loop into an open traverse that nothing checks.
 """
 
+import cmath
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from itertools import product
 
@@ -74,6 +75,49 @@ def join_closures(
             memory[name].role = "free"
 
 
+def part_namesakes(
+    setups: list[Setup], marks: Collection[str], unit: float, survey: Survey
+) -> None:
+    """A crew may reuse a number. Sideshots from one set-up that land apart are several points."""
+    seen_from = Counter(name for s in setups for name in {n for o in s.readings for n in o.points})
+    for setup in setups:
+        shots = _by_line(setup)
+        found: dict[str, list[tuple[complex, float]]] = defaultdict(list)
+        for row in directions(setup):
+            name, (level, _) = row.target, _reach(shots[row.place])
+            if level is None or name in marks or seen_from[name] > 1:
+                continue
+            spot = cmath.rect(level, math.radians(in_face_one(row)))
+            # A circle that is set anew turns a shot, but leaves its length.
+            same = [
+                abs(spot - other) * unit <= _NEAR_MARK or abs(level - length) * unit <= _SAME_MARK
+                for other, length in found[name]
+            ]
+            if not any(same):
+                found[name].append((spot, level))
+            if copy := [*same, True].index(True):
+                for each in shots[row.place].values():
+                    each.target = f"{name}#{copy + 1}"
+                text = "sideshots that reuse a name at another place were renamed"
+                survey.note(row.place.file, text, f"{shown(row.target)} on line {row.place.line}")
+
+
+def _by_line(setup: Setup) -> dict[records.Place, dict[str, Observation]]:
+    shots: dict[records.Place, dict[str, Observation]] = defaultdict(dict)
+    for each in setup.readings:
+        shots[each.place][each.kind] = each
+    return shots
+
+
+def _reach(shot: dict[str, Observation]) -> tuple[float | None, float | None]:
+    """A shot's horizontal length, and its rise from instrument to target."""
+    if "slope_distance" in shot and "zenith" in shot:
+        slope, z = shot["slope_distance"].reading, math.radians(shot["zenith"].reading)
+        return slope * abs(math.sin(z)), slope * math.cos(z)
+    level, rise = shot.get("distance"), shot.get("height_difference")
+    return level.reading if level else None, rise.reading if rise else None
+
+
 def _same_level(a: Spot, b: Spot, unit: float) -> bool:
     return a[2] is None or b[2] is None or abs(a[2] - b[2]) * unit <= _NEAR_MARK
 
@@ -87,22 +131,11 @@ def _shots(setup: Setup, spots: Mapping[str, Spot]) -> Iterator[tuple[str, Spot]
     if known := next((each for each in rows if each.target in spots), None):
         x, y, _ = spots[known.target]
         orientation = math.degrees(math.atan2(x - east, y - north)) - in_face_one(known)
-    shots: dict[records.Place, dict[str, Observation]] = defaultdict(dict)
-    for each in setup.readings:
-        shots[each.place][each.kind] = each
+    shots = _by_line(setup)
     for row in rows if orientation is not None else ():
-        shot, up = shots[row.place], None
-        if "slope_distance" in shot and "zenith" in shot:
-            slope, z = shot["slope_distance"].reading, math.radians(shot["zenith"].reading)
-            level = slope * abs(math.sin(z))
-            up = slope * math.cos(z) + row.instrument_height - row.target_height
-        elif "distance" in shot:
-            level = shot["distance"].reading
-            if "height_difference" in shot:
-                up = shot["height_difference"].reading + row.instrument_height - row.target_height
-        else:
-            continue
-        if row.target not in spots:
-            a = math.radians(in_face_one(row) + (orientation or 0.0))
-            top = None if height is None or up is None else height + up
+        level, rise = _reach(shots[row.place])
+        if level is not None and row.target not in spots:
+            a, top = math.radians(in_face_one(row) + (orientation or 0.0)), None
+            if height is not None and rise is not None:
+                top = height + rise + row.instrument_height - row.target_height
             yield row.target, (east + level * math.sin(a), north + level * math.cos(a), top)

@@ -4,7 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from geocov.client.importer.records import Correlation, HorizonScale, Observation, Place, Survey
+from geocov.client.importer.records import (
+    Correlation,
+    HorizonScale,
+    Observation,
+    Place,
+    Point,
+    Survey,
+)
 from geocov.engine.cov import Floats
 
 MAX_CORRELATED = 3000  # rows of one matrix; it is held and factored whole
@@ -64,6 +71,40 @@ def scale_in_horizon(survey: Survey, lonlat: Callable[[Observation], tuple[float
             scale[i : i + 3, i : i + 3] = axes.T @ np.diag(factors) @ axes
         correlate(rows, scale @ cov @ scale.T, survey)
     survey.horizon_scales = []
+
+
+def weigh_points(
+    rows: list[Observation], points: dict[str, Point], survey: Survey
+) -> list[Observation]:
+    """A position that is observed once, and correlated with no other, is a weighted point.
+
+    Returns the rows that remain.
+    """
+    observed: dict[str, list[Observation]] = {}
+    for each in rows:
+        if each.kind in ("easting", "northing"):
+            observed.setdefault(each.station, []).append(each)
+    own: dict[int, float] = {}
+    shared = set()
+    for a, b, coefficient in survey.correlations:
+        if (
+            a.place == b.place
+            and {a.kind, b.kind} == {"easting", "northing"}
+            and a.station == b.station
+        ):
+            own[id(a)] = coefficient
+        else:
+            shared |= {id(a), id(b)}
+    gone = set()
+    for name, pair in observed.items():
+        point = points[name]
+        if len(pair) == 2 and point.role != "fixed" and shared.isdisjoint(map(id, pair)):
+            east, north = sorted(pair, key=lambda each: each.kind)
+            sx, sy = east.sd or 0.0, north.sd or 0.0
+            point.xy, point.role = (east.reading, north.reading), "weighted"
+            point.cov = sx * sx, own.get(id(pair[0]), 0) * sx * sy, sy * sy
+            gone |= set(map(id, pair))
+    return [each for each in rows if id(each) not in gone]
 
 
 def from_upper(xx: float, yy: float, zz: float, xy: float, xz: float, yz: float) -> Floats:

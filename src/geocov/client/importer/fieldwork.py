@@ -3,7 +3,7 @@
 import math
 
 from geocov.client.importer import records
-from geocov.client.importer.closures import join_closures
+from geocov.client.importer.closures import join_closures, part_namesakes
 from geocov.client.importer.instrument import Weigher
 from geocov.client.importer.records import (
     Observation,
@@ -93,6 +93,7 @@ class FieldBook:
 
     def close(self) -> None:
         self.survey.points += self.points.values()
+        part_namesakes(self.setups, self.points, self.unit, self.survey)
         setups = [part for setup in self.setups for part in rezeroed(setup)]
         self.survey.setups += setups
         if self.join:

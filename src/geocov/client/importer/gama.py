@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from geocov.client.importer import records
-from geocov.client.importer.correlations import correlate
+from geocov.client.importer.correlations import correlate, weigh_points
 from geocov.client.importer.gama_ellipsoids import mean_radius
 from geocov.client.importer.gama_schema import DEFAULT_SD, KINDS, band_blocks, check_document
 from geocov.client.importer.records import Observation, Point, Survey, listing, shown
@@ -192,7 +192,11 @@ class _GamaReader:
 
     def _finish(self) -> None:
         survey = self.survey
-        kept = self._weigh_points([each for each in self.observations if self._is_active(each)])
+        kept = weigh_points(list(filter(self._is_active, self.observations)), self.points, survey)
+        for each in (each for each in kept if each.sd is None):
+            tag = next(tag for tag in KINDS if KINDS[tag] == each.kind)
+            other = "a dist" if tag == "dh" else f"{DEFAULT_SD[tag]} in <points-observations>"
+            raise each.place.error(f"the {tag} has no stdev", f"Add one, or {other}.")
         survey.observations += kept
         if any(each.kind in (*records.NEED_HEIGHTS, *records.DIFFERENCES) for each in kept):
             survey.setting("curvature", False, self.network.place)  # Gama's space is Cartesian
@@ -228,34 +232,6 @@ class _GamaReader:
                 self.survey.note(self.file, text, f"{shown(name)} on line {observation.place.line}")
                 return False
         return True
-
-    def _weigh_points(self, rows: list[Observation]) -> list[Observation]:
-        """A position that is observed once, and correlated with no other, is a weighted point."""
-        observed: dict[str, list[Observation]] = {}
-        for each in rows:
-            if each.kind in ("easting", "northing"):
-                observed.setdefault(each.station, []).append(each)
-        own: dict[int, float] = {}
-        shared = set()
-        for a, b, coefficient in self.survey.correlations:
-            if (
-                a.place == b.place
-                and {a.kind, b.kind} == {"easting", "northing"}
-                and a.station == b.station
-            ):
-                own[id(a)] = coefficient
-            else:
-                shared |= {id(a), id(b)}
-        gone = set()
-        for name, pair in observed.items():
-            point = self.points[name]
-            if len(pair) == 2 and point.role != "fixed" and shared.isdisjoint(map(id, pair)):
-                east, north = sorted(pair, key=lambda each: each.kind)
-                sx, sy = east.sd or 0.0, north.sd or 0.0
-                point.xy, point.role = (east.reading, north.reading), "weighted"
-                point.cov = sx * sx, own.get(id(pair[0]), 0) * sx * sy, sy * sy
-                gone |= set(map(id, pair))
-        return [each for each in rows if id(each) not in gone]
 
 
 def _role(fix: str, adj: str, axes: str) -> str | None:

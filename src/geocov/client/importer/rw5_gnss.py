@@ -10,7 +10,7 @@ import re
 from geocov.client.importer.fieldwork import FieldBook
 from geocov.client.importer.records import Place, Point, shown
 
-_ERRORS = re.compile(r"--H(?:RMS|SDV): *(\d*\.?\d+)\W+V(?:RMS|SDV): *(\d*\.?\d+)")
+_ERRORS = re.compile(r"\b([HV])(?:RMS|SDV)(?: Avg)?: *(\d{0,9}\.?\d{1,12})")
 # These comments say how latitudes and longitudes become the job's coordinates.
 _FRAME = re.compile(
     r"--(User Defined|Localization File|Geoid Separation File|Grid Adjustment File|GPS Scale):(.*)"
@@ -24,6 +24,7 @@ class GnssPositions:
         self.frame: dict[str, str] = {}
         self.moved: Place | None = None  # where the frame changed under earlier positions
         self.pending: Point | None = None
+        self.errors: dict[str, float] = {}  # of the pending position
         self.stored: set[str] = set()
 
     def begin(self, name: str, place: Place) -> None:
@@ -33,7 +34,7 @@ class GnssPositions:
                 "the job's coordinate system changes between its GNSS positions",
                 "Delete the positions that are in the other system, or split the file here.",
             )
-        self.pending = Point(place, name)
+        self.pending, self.errors = Point(place, name), {}
 
     def locate(self, point: Point) -> None:
         if self.pending and self.pending.name == point.name:
@@ -45,8 +46,10 @@ class GnssPositions:
             if self.stored and self.frame.get(found[1], setting) != setting:
                 self.moved = self.moved or place
             self.frame[found[1]] = setting
-        elif (found := _ERRORS.match(line)) and self.pending and self.pending.xy:
-            level, up = (self.book.length(float(text), unit, place) for text in found.groups())
+        elif self.pending and self.pending.xy and line.startswith(("--H", "--V")):
+            for axis, text in _ERRORS.findall(line):
+                self.errors[axis] = self.book.length(float(text), unit, place)
+            level, up = self.errors.get("H"), self.errors.get("V")
             if level and up:
                 self._store(self.pending, level / math.sqrt(2), up)
 

@@ -94,7 +94,8 @@ class StarnetMode:
             self._instrument(first, place, survey)
         elif name == "INCLUDE":
             raise place.error(
-                "a file cannot include another", "Delete the line, and name both in the command."
+                "a file cannot include another",
+                "Delete the line, name both files in the command, and give each its own options.",
             )
         elif not (name == "GPS" and self._gps(given, place)):
             raise unknown

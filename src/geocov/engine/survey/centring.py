@@ -16,6 +16,8 @@ from geocov.engine.tables import flagged, numbered
 
 # The rows that share a set-up are a dense cluster. A larger one is taken target by target.
 MAX_SHARING = 240
+# On a sight that is nearly plumb, centring is all the error. Rows must still not be one row.
+_SHARED = 1 - 1e-9
 
 
 def centred(network: Network, derivative: Floats) -> Network:
@@ -28,7 +30,7 @@ def centred(network: Network, derivative: Floats) -> Network:
     a, b = _sharing(network)
     ends = np.column_stack([network.station, network.target, network.backsight])
     same = ends[a, :, None] == ends[b, None, :]
-    shared = np.einsum("nij,nik,njk->n", same, effect[a], effect[b])
+    shared = np.einsum("nij,nik,njk->n", same, effect[a], effect[b]) * _SHARED
     covariance = np.append(stated.coefficient * network.sd[stated.a] * network.sd[stated.b], shared)
     a, b = np.sort([np.append(stated.a, a), np.append(stated.b, b)], axis=0)
     pair, first = numbered(a, b)
