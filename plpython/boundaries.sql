@@ -16,7 +16,7 @@ $$;
 
 CREATE OR REPLACE FUNCTION geocov._reconcile_layer(
     run_id bigint, OUT value bigint, OUT fault geocov._fault)
-LANGUAGE plpython3u SET search_path FROM CURRENT AS $$
+LANGUAGE plpython3u SET search_path FROM CURRENT SET DateStyle = ISO SET jit = off AS $$
 @engine@
 return call("reconcile.reconcile_layer", run_id)
 $$;

@@ -17,6 +17,20 @@ def begin_part(poll: Poll, share: float) -> None:
     poll(_NEXT_PART, share)
 
 
+def part_of(poll: Poll, share: float) -> Poll:
+    """The poll for work that has parts of its own, and is this share of what remains."""
+    own, rest = share, 1 - share
+
+    def within(stage: str, fraction: float) -> None:
+        nonlocal own
+        if stage == _NEXT_PART:
+            fraction, own = fraction * own / max(own + rest, 1e-300), own * (1 - fraction)
+        poll(stage, fraction)
+
+    begin_part(poll, 0)
+    return within
+
+
 class Gauge:
     """Estimates the share of the whole work that is done, from what its stages report.
 

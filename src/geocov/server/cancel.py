@@ -73,6 +73,8 @@ def cancellable(call: Callable[..., Any]) -> Callable[..., Any]:
         except _Cancelled:  # on the way to raising this fault, the server raises its own error
             return None, ["57014", "canceling statement", None]
         except plpy.Error as error:  # how a cancel comes out of plpy.notice and plpy.log
+            if not getattr(error, "sqlstate", None):
+                raise
             return None, [error.sqlstate, str(error), None]
 
     signal.signal(signal.SIGVTALRM, tick)

@@ -1,5 +1,6 @@
 """Queries from the backend's Python, and the poll that lets a user cancel it."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 from time import monotonic
 from typing import Any
@@ -26,6 +27,15 @@ def query(text: str, *arguments: tuple[str, Any]) -> Any:
     """
     plan = _plan(text, tuple(kind for kind, _ in arguments))
     return plpy.execute(plan, [value for _, value in arguments])
+
+
+def stream(count: int, text: str, *arguments: tuple[str, Any]) -> Iterator[Any]:
+    """Like `query`, for a number of rows at a time."""
+    plan = plpy.prepare(text, [kind for kind, _ in arguments])
+    cursor = plpy.cursor(plan, [value for _, value in arguments])
+    while rows := cursor.fetch(count):
+        yield rows
+    cursor.close()
 
 
 def poller(operation: str) -> Poll:

@@ -119,13 +119,23 @@ def find(
 
 
 def recalled_from(
-    found: Found, shapes: Shapes, cov: Floats, space: Space, sources: Sequence[str | None]
+    found: Found,
+    shapes: Shapes,
+    cov: Floats,
+    space: Space,
+    sources: Sequence[str | None],
+    extent: Floats | None = None,
 ) -> Recalled:
-    """`sources` has the name of each shape's source, or is empty."""
+    """`sources` has the name of each shape's source, or is empty.
+
+    Shapes that are a part of the work come with the corners of the whole, which sets the scale.
+    """
     xy, record = shapes.xy, found.matches.record
     own = {name: SOURCE + name for name in dict.fromkeys(sources) if name is not None}
     named = found.records.take(np.unique(record[record != NONE])).group_names()
-    groups = groups_named([*own.values(), *named], xy, shapes.srid, space)
+    groups = groups_named(
+        [*own.values(), *named], xy if extent is None else extent, shapes.srid, space
+    )
     correlated = sorted(name for name in own if own[name] in groups)
     source = np.full(len(xy), NO_GROUP)
     if number := {name: i for i, name in enumerate(correlated)}:
@@ -147,6 +157,7 @@ class RunOrigins:
         layer: Ints,
         layers: list[int],
         sources: Sequence[str | None],
+        extent: Floats | None = None,
     ) -> None:
         """`layer` is for each shape; `layers` are all of the run's."""
         self._run_id = run_id
@@ -157,7 +168,7 @@ class RunOrigins:
         if len(wider[0]) > len(found.records):
             matches = lookup.match(shapes.xy, cov, self._inputs.layer, *wider, space)
             found = Found(*wider, matches)
-        recalled = recalled_from(found, shapes, cov, space, sources)
+        recalled = recalled_from(found, shapes, cov, space, sources, extent)
         if (np.diff(shapes.path_start) > 2).any():
             recalled, _ = with_interpolation(recalled, shapes, cov, space)
         plain = recalled.ids == each
@@ -171,9 +182,14 @@ class RunOrigins:
     def _recorder(self) -> Recorder:
         return Recorder(self._inputs, self.table, self._settled, self._measured, self._space)
 
-    def record(self, results: LayerVertices, origins: Origins) -> None:
-        """Remember where some vertices of the run's result came from."""
+    def records(self, results: LayerVertices, origins: Origins) -> list[tuple[int, Records]]:
+        """What must be stored of some vertices of the run's result, each lot with its layer."""
         layers = np.unique(results.layer).tolist()
         if layers and all(map(origin_store.may_record, layers)):  # else it fails when it writes
-            for layer, records in self._recorder.records(results, origins):
-                origin_store.record(layer, self._srid, records, self._run_id)
+            return list(self._recorder.records(results, origins))
+        return []
+
+    def record(self, results: LayerVertices, origins: Origins) -> None:
+        """Remember where some vertices of the run's result came from."""
+        for layer, records in self.records(results, origins):
+            origin_store.record(layer, self._srid, records, self._run_id)

@@ -5,36 +5,27 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from geocov.engine.cov import Bools, Floats, Ints, check_cov
+from geocov.engine.cov import Bools, Floats, Ints
 from geocov.engine.draft import Draft, Fault, ShapeConflict
-from geocov.engine.errors import InputError
 from geocov.engine.hausdorff import outline_shifts
 from geocov.engine.options import Options
 from geocov.engine.origins.recorder import LayerVertices
 from geocov.engine.origins.terms import Origins
 from geocov.engine.progress import begin_part
-from geocov.engine.shapes import LINE, POINT, Shapes, offsets, owners
-from geocov.engine.space import Space
-from geocov.server import codec, wkb
+from geocov.engine.shapes import LINE, POINT, Shapes
+from geocov.engine.tiles.packed import LOT_VERTICES, lots
+from geocov.server import codec, run_rows, wkb
 from geocov.server.database import poller, query
 from geocov.server.origins import RunOrigins
-
-# Rows go to SQL in batches of about this many vertices, which bounds memory and lets us poll.
-BATCH_VERTICES = 100_000
-VALIDATE = "geocov.validate_layer lists such rows."
+from geocov.server.run_rows import Reader, StoredRows, whole_layer
 
 
 @dataclass(frozen=True)
-class RunRows:
-    """Rows of a run's layers, in no particular order. NULL and empty geometry is left out."""
+class RunRows(StoredRows):
+    """With all that the engine needs to know of them."""
 
-    shapes: Shapes
     cov: Floats  # for each vertex
-    space: Space
-    layer: Ints  # for each shape from here on: its table's oid
-    keys: list[str]
-    held: Bools
-    generalization: Floats  # in the layer's unit of length
+    held: Bools  # for each shape
     known: RunOrigins
 
     @property
@@ -68,58 +59,30 @@ class LayerRun:
         return self.read_layers(list(self.names), region or self.area)
 
     def read_layers(self, layers: list[int], region: str | None) -> RunRows:
-        keys: list[str] = []
-        sources: list[str | None] = []
-        layer, counts, generalization = [], [], []
-        geoms = covs = b""
+        return self.unpacked(self.stored(layers, region, whole_layer))
+
+    def stored(self, layers: list[int], region: str | None, read: Reader) -> StoredRows:
+        decoded = []
         for oid in layers:
-            self.poll("reading", 0)
-            (row,) = query(
-                "SELECT * FROM geocov._read_features($1::oid, $2)",
-                ("bigint", oid),
-                ("geometry", region),
-            )
-            size = len(row["keys"] or [])
-            keys += row["keys"] or []
-            sources += row["sources"] or [None] * size
-            geoms += row["geoms"] or b""
-            covs += row["covs"] or b""
-            layer.append(np.full(size, oid))
-            counts.append(np.frombuffer(row["cov_counts"] or b"", ">i4"))
-            generalization.append(np.frombuffer(row["generalizations"] or bytes(8 * size), ">f8"))
-        layer_of = np.concatenate(layer)
-        name = " with ".join(self.names[oid] for oid in layers)
-        shapes = wkb.decode(geoms, name)
-        (row,) = query("SELECT geocov._srid_is_geographic($1) AS yes", ("integer", shapes.srid))
-        space = Space(row["yes"])
-        space.check(shapes.xy, name)
+            for lot in read(oid, region):
+                self.poll("reading", 0)
+                decoded.append(run_rows.decoded(lot, oid, self.names[oid]))
+        return run_rows.joined(decoded, " with ".join(self.names[oid] for oid in layers))
 
-        def row_name(shape: int) -> str:
-            return f"row {keys[shape]} of {self.names[layer_of[shape]]}"
-
-        unusable = ~(np.abs(shapes.xy) < codec.MAX_COORDINATE).all(axis=1)
-        if unusable.any():
-            culprit = row_name(shapes.vertex_shape[np.argmax(unusable)])
-            raise InputError(f"{culprit} has a coordinate that is not finite", "Mend or delete it.")
-        count, sizes = np.concatenate(counts).astype(np.int64), np.diff(shapes.vertex_start)
-        misfits = (count != 1) & (count != sizes)
-        if misfits.any():
-            culprit = row_name(int(np.argmax(misfits)))
-            raise InputError(f"the cov of {culprit} does not fit its geometry", VALIDATE)
-        cov = codec.unpack_sent(covs, count, f"a cov of {name}")
-        check_cov(cov, lambda i: f"an entry in the cov of {row_name(owners(offsets(count))[i])}")
-        cov = np.repeat(cov, np.repeat(sizes // count, count), axis=0)
-        held = np.isin(layer_of, self.hold)
-        spread = np.concatenate(generalization).astype(np.float64)
+    def unpacked(self, rows: StoredRows, extent: Floats | None = None) -> RunRows:
+        """Rows that are a part of a run come with the lower and upper corner of the whole."""
         self.poll("looking up origins", 0)
-        known = RunOrigins(self.id, shapes, cov, space, layer_of, list(self.names), sources)
-        return RunRows(shapes, cov, space, layer_of, keys, held, spread, known)
+        cov, layers = rows.packed.cov(), list(self.names)
+        known = RunOrigins(
+            self.id, rows.shapes, cov, rows.space, rows.layer, layers, rows.sources, extent
+        )
+        return RunRows(**vars(rows), cov=cov, held=np.isin(rows.layer, self.hold), known=known)
 
     def inside(self, xy: Floats) -> Bools:
         """Which points lie in the run's area."""
         inside = np.full(len(xy), self.area is None)
-        for start in range(0, 0 if self.area is None else len(xy), BATCH_VERTICES):
-            x, y = xy[start : start + BATCH_VERTICES].T.tolist()
+        for start in range(0, 0 if self.area is None else len(xy), LOT_VERTICES):
+            x, y = xy[start : start + LOT_VERTICES].T.tolist()
             (row,) = query(
                 "SELECT array_agg(ST_Intersects($1, ST_Point(x, y, ST_SRID($1))) ORDER BY i) AS yes"
                 " FROM unnest($2, $3) WITH ORDINALITY AS u (x, y, i)",
@@ -127,13 +90,13 @@ class LayerRun:
                 ("float8[]", x),
                 ("float8[]", y),
             )
-            inside[start : start + BATCH_VERTICES] = row["yes"]
+            inside[start : start + LOT_VERTICES] = row["yes"]
         return inside
 
     def find_faults(self, shapes: Shapes) -> dict[int, Fault]:
         """PostGIS's verdict on the shapes that are invalid, or are lines that cross themselves."""
         faults = {}
-        for batch in _batches(shapes, np.arange(len(shapes))):
+        for batch in lots(shapes, np.arange(len(shapes))):
             self.poll("checking validity", batch[0] / len(shapes))
             geoms = wkb.encode(shapes.take(batch)[0])
             for row in query("SELECT * FROM geocov._find_faults($1)", ("bytea[]", geoms)):
@@ -143,26 +106,20 @@ class LayerRun:
 
     def propose(
         self,
-        features: RunRows,
+        features: StoredRows,
         chosen: Ints,
         shapes: Shapes,
         cov: Floats,
         shifts: Floats,
-        origins: Origins | None = None,
-        origin_id: Ints | None = None,
         is_last: bool = False,
     ) -> None:
         """Record new versions of the chosen features; a run may propose each row only once.
 
-        `shapes` has one shape for each of `chosen`; `cov`, `shifts` and `origin_id` have a row
-        for each vertex. The ids are rows of `origins`, or -1 for a vertex of unknown origin.
+        `shapes` has one shape for each of `chosen`; `cov` and `shifts` have a row for each vertex.
         """
-        if origins is not None and origin_id is not None and not self.dry_run:
-            layer = features.layer[chosen][shapes.vertex_shape]
-            features.known.record(LayerVertices(layer, shapes.xy, cov, origin_id), origins)
         done = 0
         for oid in self.layers:
-            for batch in _batches(shapes, np.flatnonzero(features.layer[chosen] == oid)):
+            for batch in lots(shapes, np.flatnonzero(features.layer[chosen] == oid)):
                 if is_last:  # these batches are all the work that is left
                     begin_part(self.poll, len(batch) / (len(chosen) - done))
                 self.poll("recording changes", done / len(chosen))
@@ -195,14 +152,14 @@ class LayerRun:
     def propose_draft(self, features: RunRows, draft: Draft) -> None:
         chosen = np.flatnonzero(draft.changed)
         shapes, vertices = draft.shapes.take(chosen)
-        cov, shifts, origin_id = (
-            draft.cov[vertices],
-            draft.shifts()[vertices],
-            draft.origin_id[vertices],
-        )
-        self.propose(features, chosen, shapes, cov, shifts, draft.origins, origin_id, is_last=True)
+        cov = draft.cov[vertices]
+        if not self.dry_run:
+            layer = features.layer[chosen][shapes.vertex_shape]
+            results = LayerVertices(layer, shapes.xy, cov, draft.origin_id[vertices])
+            features.known.record(results, draft.origins)
+        self.propose(features, chosen, shapes, cov, draft.shifts()[vertices], is_last=True)
 
-    def report(self, features: RunRows, conflicts: Sequence[ShapeConflict]) -> None:
+    def report(self, features: StoredRows, conflicts: Sequence[ShapeConflict]) -> None:
         """List conflicts in geocov.conflict."""
         places = []
         for i, conflict in enumerate(conflicts):
@@ -219,11 +176,6 @@ class LayerRun:
             ("text[]", [each.reason for each in conflicts]),
             ("bytea[]", places),
         )
-
-
-def _batches(shapes: Shapes, chosen: Ints) -> list[Ints]:
-    number = np.cumsum(np.diff(shapes.vertex_start)[chosen]) // BATCH_VERTICES
-    return np.split(chosen, np.flatnonzero(np.diff(number)) + 1) if len(chosen) else []
 
 
 def _place(place: Floats | bytes, srid: int) -> bytes:
