@@ -17,6 +17,27 @@ DIRTY = [
     ("sketched buildings to a survey", {"eu_buildings/b": 1.5, "eu_buildings/a": 0.02}, 4, 5),
     ("rounded terraces to a survey", {"eu_buildings/c": 1, "eu_buildings/a": 0.02}, 4, 10),
 ]
+COUNTY = 1_000_000
+# A corner of the grid, or the bend between two, by its numbers; and a parcel, perhaps misdrawn.
+MAKE_COUNTY = """
+DROP TABLE IF EXISTS county;
+CREATE OR REPLACE FUNCTION pg_temp.noise(n int) RETURNS float8 RETURN hashint4(n) / 2 ^ 31;
+CREATE TABLE county AS
+SELECT i * {side} + j AS id, ST_MakePolygon(ST_MakeLine(ARRAY(
+    SELECT ST_Point(5e5 + 10 * x + 3 * pg_temp.noise(n) + error * pg_temp.noise(n * 7 + i),
+        5e6 + 30 * y + 3 * pg_temp.noise(-n) + error * pg_temp.noise(n * 9 + j), 25832)
+    FROM (VALUES (0, 0), (1, 0), (2, 0), (2, 1), (1, 1), (0, 1), (0, 0)) corner (dx, dy),
+        LATERAL (SELECT 2 * i + dx, j + dy, (2 * i + dx) * 4096 + j + dy) place (x, y, n)
+))) AS geom, i, j
+FROM generate_series(0, {side} - 1) i, generate_series(0, {side} - 1) j,
+    LATERAL (SELECT 0.1 * (abs(pg_temp.noise(i * 8191 + j)) < {dirty})::int) misdrawn (error)
+WHERE point(i, j) <-> point({side} / 2, {side} / 2) > {side} / 20;  -- a lake
+WITH road AS (DELETE FROM county WHERE j = {side} / 3 RETURNING geom)
+INSERT INTO county SELECT -1, ST_Union(geom) FROM road;
+ALTER TABLE county ADD PRIMARY KEY (id), DROP i, DROP j;
+SELECT geocov.register_layer('county', 'cadastre');
+ANALYZE county
+"""
 GEOS = "GEOS coverage cleaning"
 
 
@@ -66,6 +87,26 @@ def time_copies(url, copies):
         return backend_seconds(db, db.run, query, TOLERANCE), peak_mb(db)
 
 
+def time_county(url, parcels, dirty):
+    """The time and memory of a run on an unbroken coverage, with a lake and a road right across."""
+    with Database.connect(url) as db:
+        db.run(MAKE_COUNTY.format(side=max(round(parcels**0.5), 10), dirty=dirty))
+    with Database.connect(url) as db:
+        db.run("SELECT geocov._versions()")
+        query = "SELECT geocov.reconcile_layer('county', %s)"
+        return backend_seconds(db, db.run, query, TOLERANCE), peak_mb(db)
+
+
+def time_counties(url, parcels):
+    case = "reconcile_layer, an unbroken coverage of {:,} parcels, {} misdrawn"
+    tenth, memory = time_county(url, parcels // 10, 0.02)
+    yield Result(case.format(parcels // 10, "2 %"), tenth, peak_mb=memory)
+    seconds, memory = time_county(url, parcels, 0.02)
+    yield Result(case.format(parcels, "2 %"), seconds, peak_mb=memory, growth=seconds / tenth)
+    seconds, memory = time_county(url, parcels // 10, 1)
+    yield Result(case.format(parcels // 10, "all"), seconds, peak_mb=memory)
+
+
 def time_topology(db):
     db.run("CREATE EXTENSION IF NOT EXISTS postgis_topology")
     db.run("SELECT topology.CreateTopology('paris', 2154)")
@@ -74,13 +115,15 @@ def time_topology(db):
 
 
 def run(url, scale):
+    with Database.connect(url) as db:
+        db.run("SELECT geocov.add_source('cadastre', geocov.cov_from_sd(0.1))")
+    yield from time_counties(url, int(scale * COUNTY))
     if not reference_data_exists(PARCELS):
         print(f"reconcile: skipped, since {PARCELS} is absent")
         return
     with Database.connect(url) as db:
         db.load_geojson(PARCELS, "parcels")
         db.run("DELETE FROM parcels WHERE fid > %s * (SELECT count(*) FROM parcels)", scale)
-        db.run("SELECT geocov.add_source('cadastre', geocov.cov_from_sd(0.1))")
         parcels = fetch(db, "parcels", "fid")
         case = f"reconcile_layer, {len(parcels):,} parcels"
         seconds = min(time_copies(url, 1)[0] for _ in range(2))
