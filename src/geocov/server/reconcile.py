@@ -53,12 +53,14 @@ def _tile_vertices() -> int:
     return int(given)
 
 
-def _place(conflict: BoundaryConflict, srid: int) -> bytes:
-    xy = np.vstack(conflict.rings)
-    shapes = Shapes.of_path(POINT if len(xy) == 1 else POLYGON, xy, srid)
-    sizes = np.array([len(ring) for ring in conflict.rings])
-    rings = replace(shapes, path_start=offsets(sizes), part_start=np.array([0, len(sizes)]))
-    return wkb.encode(rings)[0]
+def _places(conflicts: list[BoundaryConflict], srid: int) -> list[bytes]:
+    rings = [ring for each in conflicts for ring in each.rings]
+    path_start = offsets(np.array([len(ring) for ring in rings]))
+    part_start = offsets(np.array([len(each.rings) for each in conflicts]))
+    kind = np.where(np.diff(path_start[part_start]) == 1, POINT, POLYGON)
+    xy, each, no = np.concatenate(rings), np.arange(len(kind) + 1), np.zeros(len(kind), bool)
+    zm = np.full_like(xy, np.nan)
+    return wkb.encode(Shapes(xy, zm, path_start, part_start, each, kind, kind, no, no, srid))
 
 
 def _listed(
@@ -76,7 +78,7 @@ def _listed(
         ("bigint[]", list(run.names)),
     )
     guarded = found["guarded"]
-    for conflict in conflicts:
+    for conflict, place in zip(conflicts, _places(conflicts, rows.shapes.srid), strict=True):
         run.poll("listing conflicts", len(listed) / len(conflicts))
         first, *others = sorted(
             conflict.features, key=lambda k: (oid[k] in run.hold, layer[k], rows.keys[k])
@@ -84,9 +86,7 @@ def _listed(
         names = [f"{layer[k]} {rows.keys[k]}" for k in others[:5] if oid[k] not in guarded]
         names += ["others"] * (len(others) > len(names))
         reason = f"{conflict.reason}; with {', '.join(names)}" if names else conflict.reason
-        listed.append(
-            ShapeConflict(first, conflict.kind, reason, _place(conflict, rows.shapes.srid))
-        )
+        listed.append(ShapeConflict(first, conflict.kind, reason, place))
     if run.area is None or not listed:
         return listed
     inside = query(
