@@ -209,6 +209,20 @@ def test_a_free_stations_sights_precede_its_block(before):
     assert {o.station for o in survey.observations} == {"S", "Old" if before else "S"}
 
 
+@pytest.mark.parametrize(
+    "before",
+    [
+        "".join(sight(f"X{i}", i, 10) for i in range(6)),
+        OLD + sight("X", 0, 10, *place(81, 0, 50)) + sight("Spire", 70, 0),
+    ],
+    ids=["a set-up of sideshots", "a sight with no distance"],
+)
+def test_other_sights_before_a_free_station_are_not_its_own(before):
+    survey = read(before + gsi_block(8, "S", *place(84, 0, 0, mode=4)) + sight("P", 200, 5))
+    assert {o.target for o in survey.observations if o.station == "S"} == {"P"}
+    assert noted(survey, "no sight above it")
+
+
 def test_a_station_that_has_only_coordinates_is_the_point_that_was_shot_there():
     text = sight("P", 100, 30, *place(84, 0, 0)) + sight("Q", 0, 5, *place(84, 30, 0))
     survey = read(text)

@@ -21,6 +21,7 @@ from geocov.client.importer.text import check_name, lines
 from geocov.client.importer.values import same_length
 
 _START = re.compile(r"^[ \t]*\*?[14]1[\d.]{4}[+-]\S{8}", re.MULTILINE)
+_MOST_RESECTED = 5  # targets; a set-up with more has done other work than finding its place
 
 
 def is_gsi(head: str) -> bool:
@@ -120,7 +121,7 @@ class _GsiReader:
         computed = bool(point.xy) and block.words[84][0][4] == "4"  # by a resection
         readings = self._resection(point) if computed and not sighted else []
         self.station_xy, self.station_words = point.xy, words
-        if point.xy or point.height is not None:
+        if point.xy or point.height:  # a height of 0 alone is the instrument's default
             book.store(point, entered=not computed)
         self._occupy(name, block.place)
         if not readings:
@@ -140,6 +141,8 @@ class _GsiReader:
         """Take from the last set-up the sights that this station was computed from."""
         book, places = self.book, set()
         stand_in = bool(self.shots) and book.setups[-1].station in self.unnamed
+        only_resects = stand_in and len({shot.target for shot in self.shots}) <= _MOST_RESECTED
+        again = bool(self.shots) and book.setups[-1].station == station.name
 
         def fits(shot: _Shot, xy: tuple[float, float] | None) -> bool | None:
             known = book.points.get(shot.target)
@@ -150,11 +153,14 @@ class _GsiReader:
         for shot in reversed(self.shots):
             from_here = fits(shot, station.xy)
             if from_here is None:  # an instrument that is not yet placed gives no coordinates
-                from_here = not shot.located and (self.locates or stand_in)
-            if not from_here or fits(shot, self.station_xy):
+                from_here = not shot.located and (only_resects or bool(self.locates and shot.level))
+            if not from_here or (fits(shot, self.station_xy) and not again):
                 break
             places.add(shot.place)
         if not places:
+            if self.shots:
+                text = "no sight above it was taken as the free station's own, at"
+                book.survey.note_line(station.place, text)
             return []
         last = book.setups[-1]
         taken = [each for each in last.readings if each.place in places]
