@@ -13,9 +13,9 @@ import numpy as np
 from geocov.engine import boxes
 from geocov.engine.cov import Floats, Ints
 from geocov.engine.progress import Poll, no_poll
-from geocov.engine.shapes import Shapes
+from geocov.engine.shapes import Shapes, offsets
 from geocov.engine.space import Space
-from geocov.engine.tables import stacked
+from geocov.engine.tables import firsts, flagged, sorted_order, stacked
 from geocov.engine.vectors import segment_distance
 
 # The result is too small by at most this share of itself, plus this length.
@@ -33,42 +33,57 @@ def outline_shifts(before: Shapes, after: Shapes, space: Space, poll: Poll = no_
     origin = before.xy[before.vertex_start[:-1]]
     old, new = _segments(before, origin, space), _segments(after, origin, space)
     farthest = np.zeros(len(before))
-    for own, other in ((old, new), (new, old)):
-        start, end, shape = own
-        reach = max(FIRST_REACH * float(np.median(space.distance(start, end))), ABSOLUTE_ERROR)
-        while len(shape):
-            poll("measuring changes", 0)
-            beyond = _search((start, end, shape), other, reach, farthest, space)
-            start, end, shape = start[beyond], end[beyond], shape[beyond]
-            reach *= REACH_GROWTH
+    for own, other in (old, new), (new, old):
+        bound, shape = _bounds(own, other, space), own[2]
+        typical = FIRST_REACH * float(np.median(space.distance(*own[:2])))
+        # What a shape's most moved segments give rules out most of its others.
+        for some in bound == -_least(len(before), shape, -bound)[shape], True:
+            rest, reach = np.flatnonzero(some & (bound > farthest[shape])), typical
+            bound[rest] = 0
+            while len(rest):
+                poll("measuring changes", 0)
+                reach = max(reach, ABSOLUTE_ERROR)
+                chosen = own[0][rest], own[1][rest], shape[rest]
+                rest = rest[_search(chosen, other, reach, farthest, space)]
+                reach *= REACH_GROWTH
     return farthest
 
 
-Segments = tuple[Floats, Floats, Ints]  # start, end, shape
+Segments = tuple[Floats, Floats, Ints]  # start, end, shape; sorted by shape
 
 
 def _segments(shapes: Shapes, origin: Floats, space: Space) -> Segments:
     """A point is a segment of no length."""
     points = shapes.path_start[:-1][np.diff(shapes.path_start) == 1]
-    first = np.concatenate([shapes.segments, points])
+    first = np.sort(np.concatenate([shapes.segments, points]), kind="stable")
     shape = shapes.vertex_shape[first]
     start = space.beside(shapes.xy[first], origin[shape])
-    end = space.beside(shapes.xy[np.concatenate([shapes.segments + 1, points])], start)
+    end = space.beside(shapes.xy[first + ~flagged(len(shapes.xy), points)[first]], start)
     return start, end, shape
+
+
+def _bounds(own: Segments, other: Segments, space: Space) -> Floats:
+    """How far each segment is at most: from the other's that has its rank from either end."""
+    start, end, shape = own
+    bound = np.full(len(shape), np.inf)
+    mine, theirs = (offsets(np.bincount(each[2])) for each in (own, other))
+    for side in shape, shape + 1:
+        twin = np.arange(len(shape)) - mine[side] + theirs[side]
+        twin = twin.clip(theirs[shape], theirs[shape + 1] - 1)
+        ends = other[0][twin], other[1][twin]
+        bound = np.minimum(bound, np.maximum(*(_distance(at, *ends, space) for at in (start, end))))
+    return bound
 
 
 def _search(own: Segments, other: Segments, reach: float, farthest: Floats, space: Space) -> Ints:
     """Raise `farthest` by the segments that stay within reach, and return the others."""
     start, end, shape = own
-    nearby = np.flatnonzero(np.isin(other[2], shape))
-    found = []
-    for i, j in boxes.overlapping(
-        boxes.around(start, end, reach / np.minimum(space.scale(start), space.scale(end))),
-        boxes.around(other[0][nearby], other[1][nearby]),
-    ):
-        same = shape[i] == other[2][nearby[j]]
-        found.append((i[same], nearby[j[same]]))
-    piece, candidate = stacked(found)
+    grown = reach / np.minimum(space.scale(start), space.scale(end))
+    tree = boxes.BoxTree(boxes.around(other[0], other[1]), in_order=True)
+    first, stop = (np.searchsorted(other[2], shape + k) for k in (0, 1))
+    piece, candidate = stacked(tree.among(boxes.around(start, end, grown), first, stop))
+    order = sorted_order(piece)
+    piece, candidate = piece[order], candidate[order]
 
     beyond = np.zeros(len(start), bool)
     segment = np.arange(len(start))
@@ -78,7 +93,8 @@ def _search(own: Segments, other: Segments, reach: float, farthest: Floats, spac
         lower = np.maximum(*(_least(len(segment), piece, each) for each in (at_start, at_end)))
         upper = _least(len(segment), piece, np.maximum(at_start, at_end))
         beyond[segment[lower > reach]] = True
-        np.maximum.at(farthest, shape[segment], np.where(lower > reach, 0, lower))
+        k = np.flatnonzero((lower <= reach) & (lower > farthest[shape[segment]]))
+        np.maximum.at(farthest, shape[segment[k]], lower[k])
         enough = farthest[shape[segment]] * (1 + RELATIVE_ERROR) + ABSOLUTE_ERROR
         halved = (upper > enough) & ~beyond[segment]
         if not halved.any():
@@ -103,6 +119,7 @@ def _distance(at: Floats, start: Floats, end: Floats, space: Space) -> Floats:
 
 
 def _least(size: int, group: Ints, values: Floats) -> Floats:
-    least = np.full(size, np.inf)
-    np.minimum.at(least, group, values)
+    """`group` is sorted."""
+    least, first = np.full(size, np.inf), np.flatnonzero(firsts(group))
+    least[group[first]] = np.minimum.reduceat(values, first)
     return least

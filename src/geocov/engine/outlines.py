@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocov.engine.boxes import BoxTree, around, overlapping
+from geocov.engine.boxes import CHUNK, BoxTree, around, overlapping
 from geocov.engine.cov import Bools, Floats, Ints
-from geocov.engine.shapes import POLYGON, Shapes
+from geocov.engine.shapes import POLYGON, Shapes, ranges
 from geocov.engine.space import Space
 from geocov.engine.tables import (
     Tags,
@@ -22,7 +22,7 @@ from geocov.engine.tables import (
     stacked,
     taken,
 )
-from geocov.engine.vectors import cross, foot, norm, segment_distance, unit
+from geocov.engine.vectors import cross, dot, foot, norm, segment_distance, unit
 
 
 class Feet(NamedTuple):
@@ -58,18 +58,20 @@ class Outlines:
     def of(cls, shapes: Shapes, space: Space, number: Ints | None = None) -> "Outlines":
         """`number` gives the shapes other numbers than their own."""
         first = shapes.segments
-        first = first[(shapes.xy[first] != shapes.xy[first + 1]).any(axis=1)]
+        moves = shapes.xy[1:] != shapes.xy[:-1]
+        first = first[(moves[:, 0] | moves[:, 1])[first]]
         shape = shapes.vertex_shape[first]
         ring = shapes.path_kind[shapes.vertex_path[first]] == POLYGON
         shape = shape if number is None else number[shape]
-        return cls(shapes.xy[first], shapes.xy[first + 1], shape, ring, first, space)
+        start, end = shapes.xy.take(first, axis=0), shapes.xy.take(first + 1, axis=0)
+        return cls(start, end, shape, ring, first, space)
 
     def __len__(self) -> int:
         return len(self.shape)
 
     def __getitem__(self, rows: Ints | Bools) -> "Outlines":
-        start, end, shape = self.start[rows], self.end[rows], self.shape[rows]
-        return Outlines(start, end, shape, self.ring[rows], self.vertex[rows], self.space)
+        k = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.int64, copy=False)
+        return Outlines(*self._ends(k), self.shape[k], self.ring[k], self.vertex[k], self.space)
 
     def __add__(self, other: "Outlines") -> "Outlines":
         columns = ((x.start, x.end, x.shape, x.ring, x.vertex) for x in (self, other))
@@ -80,12 +82,20 @@ class Outlines:
     def boxes(self) -> Floats:
         return around(self.start, self.end)
 
+    @cached_property
+    def _stops(self) -> Bools:
+        """The segments from whose end the next one does not carry on."""
+        stops = np.ones(len(self), bool)
+        stops[:-1] = (self.end[:-1] != self.start[1:]).any(axis=1) | (np.diff(self.shape) != 0)
+        return stops
+
     def _ends(self, segment: Ints) -> tuple[Floats, Floats]:
         return self.start.take(segment, axis=0), self.end.take(segment, axis=0)
 
     def at(self, segment: Ints, fraction: Floats) -> Floats:
         t = fraction[:, None]  # in this form, the middle is the same from either end
-        return self.start[segment] * (1 - t) + self.end[segment] * t
+        start, end = self._ends(segment)
+        return start * (1 - t) + end * t
 
     def distance(self, xy: Floats, segment: Ints) -> Floats:
         scale = self.space.scale(xy)
@@ -143,13 +153,23 @@ class Outlines:
 
     def covers(self, xy: Floats, shape: Ints) -> Bools:
         """Which places lie inside their shape: a ray to the west crosses an odd number of edges."""
-        rays, crossed = around(xy, xy), np.zeros(len(xy), np.int64)
-        rays[:, 0] = np.minimum(rays[:, 0], self.boxes[:, 0].min(initial=np.inf))
-        for i, j in self._overlapping(rays, shape):
+        crossed = np.zeros(len(xy), np.int64)
+        asked = flagged(int(max(self.shape.max(initial=0), shape.max(initial=0))) + 1, shape)
+        ring = np.flatnonzero(self.ring & asked[self.shape])
+        # Complex numbers sort by shape and then y, so the places level with an edge are a range.
+        key = shape + 1j * xy[:, 1]
+        order = np.argsort(key, kind="stable")
+        low, high = (
+            np.searchsorted(key[order], self.shape[ring] + 1j * self.boxes[ring, side])
+            for side in (1, 3)
+        )
+        chunk = np.cumsum(high - low) // (4 * CHUNK)
+        for k in np.split(np.arange(len(ring)), np.flatnonzero(np.diff(chunk)) + 1):
+            counts = high[k] - low[k]
+            i, j = order[ranges(low[k], counts)], ring[k].repeat(counts)
             start, end = (each - xy.take(i, axis=0) for each in self._ends(j))
-            rising = end[:, 1] > 0
-            west = ((start[:, 1] > 0) != rising) & ((cross(start, end) < 0) == rising)
-            crossed += np.bincount(i[west & self.ring[j]], minlength=len(xy))
+            west = (cross(start, end) < 0) == (end[:, 1] > 0)
+            crossed += np.bincount(i[west], minlength=len(xy))
         inside: Bools = crossed % 2 == 1
         return inside
 
@@ -180,11 +200,19 @@ class Outlines:
             heights = []
             for ends, (start, end) in (mine, theirs), (theirs, mine):
                 along = unit(end - start)
-                for xy in ends:
-                    heights.append(cross(along, xy - start))
-                    k = np.flatnonzero(np.abs(heights[-1]) <= slack)
-                    k = k[segment_distance(start[k] - xy[k], end[k] - xy[k]) <= slack]
-                    found.append((*pair[:, k], xy[k], k < 0))
+                heights += [cross(along, xy - start) for xy in ends]
+            # A vertex counts where a segment starts in it, or a run of them stops.
+            every = np.ones(len(i), bool)
+            counts = every, self._stops[i], every, other._stops[j]
+            for n, xy in enumerate([*mine, *theirs]):
+                k = np.flatnonzero(counts[n] & (np.abs(heights[n]) <= slack))
+                at = xy.take(k, axis=0)
+                start, end = (each.take(k, axis=0) - at for each in (theirs if n < 2 else mine))
+                at_start, at_end = (dot(each, each) == 0 for each in (start, end))
+                again = at_end & ~counts[3][k] if n < 2 else at_start | at_end
+                new = np.flatnonzero(~again)
+                new = new[segment_distance(start[new], end[new]) <= slack]
+                found.append((*pair[:, k[new]], at[new], new < 0))
             k = np.flatnonzero((heights[0] * heights[1] < 0) & (heights[2] * heights[3] < 0))
             k = k[np.abs([height[k] for height in heights]).min(axis=0) > slack]
             a, b, c, d = (height[k] for height in heights)
@@ -193,8 +221,4 @@ class Outlines:
             xy = np.where(lower, self.at(i[k], a / (a - b)), other.at(j[k], c / (c - d)))
             found.append((*pair[:, k], xy, k >= 0))
         meetings = Meetings(*stacked(found))
-        # A shared vertex is found eight times. A sort on its last bits soon drops most copies.
-        bits = (meetings.xy[:, 0] + meetings.xy[:, 1]).view(np.int64) % 1021
-        meetings = taken(meetings, sorted_order(meetings.first, meetings.second, bits))
-        meetings = taken(meetings, firsts(meetings.first, meetings.second, *meetings.xy.T))
         return taken(meetings, numbered(meetings.first, meetings.second, *meetings.xy.T)[1])

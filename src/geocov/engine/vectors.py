@@ -32,7 +32,8 @@ def blend(start: Floats, end: Floats, fraction: Floats) -> Floats:
 def closest_fraction(start: Floats, end: Floats) -> Floats:
     """The fraction of each segment at which it is nearest to the origin."""
     step = end - start
-    return np.clip(-dot(start, step) / np.maximum(dot(step, step), 1e-300), 0, 1)
+    fraction = -dot(start, step) / np.maximum(dot(step, step), 1e-300)
+    return np.minimum(np.maximum(fraction, 0), 1)  # np.clip is slow on numpy 1.24
 
 
 def foot(start: Floats, end: Floats) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ import numpy as np
 from geocov.engine.cov import Floats, Ints
 from geocov.engine.harm.change import AS_GOOD, Before, Found, ShapeChange
 from geocov.engine.harm.contacts import crossings, overlaps_and_gaps
-from geocov.engine.harm.moves import OWN_SDS, collapses, too_far, wrong_side
+from geocov.engine.harm.moves import OWN_SDS, collapses, strays, too_far, wrong_side
 from geocov.engine.harm.turns import SPIKE, spikes
 from geocov.engine.progress import Poll, no_poll
 from geocov.engine.shapes import POINT, Shapes
@@ -57,8 +57,9 @@ def find_harm(
     )
     if change is None or not len(change.fresh) + len(change.gone):
         return Harm(changed[:0], after.xy[:0], changed[:0])
-    found: list[Found] = []
-    for check in too_far, wrong_side, collapses, spikes, crossings:
+    versions = strays(change)
+    found: list[Found] = [too_far(change, versions), wrong_side(change, versions)]
+    for check in collapses, spikes, crossings:
         poll("checking the result", len(found) / len(Kind))
         found.append(check(change))
     found += overlaps_and_gaps(change)

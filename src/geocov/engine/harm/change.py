@@ -14,6 +14,8 @@ from geocov.engine.tables import flagged, numbered, stacked
 
 # A variance up to this many times another is as good as it.
 AS_GOOD = 1.05
+# Segments under this share of the reach, such as those of a rounded corner, come in clusters.
+TINY = 1e-3
 
 Found = tuple[Ints, Floats]  # shapes and places
 

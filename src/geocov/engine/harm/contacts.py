@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geocov.engine.cov import Bools, Floats, Ints
-from geocov.engine.harm.change import Found, ShapeChange
+from geocov.engine.harm.change import TINY, Found, ShapeChange
 from geocov.engine.outlines import Outlines
 from geocov.engine.shapes import ranges
 from geocov.engine.tables import flagged, numbered, stacked, taken
@@ -51,6 +51,24 @@ class _Pieces(NamedTuple):
     sides: _Sides  # at their middles
 
 
+def _like_the_last(change: ShapeChange, segment: Ints, whole: Bools) -> Bools:
+    """The tiny pieces between two others, where no outline comes or goes: they need no probe."""
+    fresh = change.fresh[segment]
+    length = change.space.distance(fresh.start, fresh.end)
+    tiny = whole & (length < TINY * change.reach[fresh.shape])
+    like = np.zeros(len(tiny), bool)
+    if tiny.any():
+        met = np.sort(change.new_meetings.xy @ (1, 1j))
+        start, end = (
+            np.searchsorted(met, z, "right") - np.searchsorted(met, z)
+            for z in (fresh.start @ (1, 1j), fresh.end @ (1, 1j))
+        )
+        plain = tiny & (start == end)
+        linked = plain[:-1] & plain[1:] & (np.diff(fresh.vertex) == 1)
+        like[1:-1] = linked[:-1] & linked[1:]
+    return like
+
+
 def _pieces(change: ShapeChange) -> _Pieces:
     fresh, meetings = change.fresh, change.new_meetings
     xy = meetings.xy[meetings.crossing]
@@ -63,6 +81,7 @@ def _pieces(change: ShapeChange) -> _Pieces:
     # Two rings that share an edge cross at one place, but for rounding, and leave no piece.
     length = change.space.distance(fresh.start, fresh.end)[segment[1:]] * np.diff(fraction)
     k = np.flatnonzero((segment[:-1] == segment[1:]) & (length > change.rounding))
+    k = k[~_like_the_last(change, segment[k], fraction[k + 1] - fraction[k] == 1)]
     span = np.array([fraction[k], fraction[k + 1]])
     return _Pieces(
         segment[k], span, _Sides(change, fresh, segment[k], span.mean(axis=0), change.new)
