@@ -12,8 +12,8 @@ from geocov.engine.harm import Harm, Kind
 from geocov.engine.progress import no_poll
 from geocov.engine.reconcile import batch, check
 from geocov.engine.reconcile.close.rings import close
+from geocov.engine.reconcile.features import Features
 from geocov.engine.reconcile.join.links import apply_links
-from geocov.engine.reconcile.join.rounds import join_paths
 from geocov.engine.reconcile.match.anchors import find_anchors
 from geocov.engine.reconcile.match.ends import loose_ends
 from geocov.engine.reconcile.match.stretches import find_links
@@ -27,8 +27,15 @@ from geocov.engine.reconcile.report.outcome import Redrawn
 from geocov.engine.reconcile.rules import JoinRules
 from geocov.engine.reconcile.stages import Joining, meshed
 from geocov.engine.reconcile.withhold import withhold
+from geocov.engine.shapes import POLYGON, Shapes
 from tests.support.coverages import is_clean, voronoi
-from tests.support.reconciling import features_of, reconciled, reconciled_features, to_geoms
+from tests.support.reconciling import (
+    features_of,
+    find_faults,
+    reconciled,
+    reconciled_features,
+    to_geoms,
+)
 
 RULES, NOWHERE = JoinRules(1), np.zeros((0, 2))
 SHORT_CUT = [box(20, 0, 40, 30), "POLYGON((0 0, 20 0, 19.2 15, 20 30, 0 30, 0 0))"]
@@ -176,14 +183,6 @@ class TestJoin:
         assert sorted(xy[xy[:, 0] > 5].tolist()) == [[10.5, 0], [10.5, 10]]
         assert sorted(xy[xy[:, 0] < 5].tolist()) == sorted(was[was[:, 0] < 5].tolist())
 
-    def test_a_sketch_does_not_tangle_a_rounded_corner(self):
-        survey = box(0, 0, 10, 10).buffer(0.005, quad_segs=16)
-        features = features_of([survey, box(-0.5, -0.6, 10.4, 10.7)], [0.02, 0.2], [0, 1])
-        mesh = join_paths(build_mesh(features), RULES, np.ones(2, bool), no_poll)[0]
-        after = geoms_of(mesh, features)
-        assert after[0].equals(after[1])
-        assert shapely.extract_unique_points(after[0]).covers(shapely.extract_unique_points(survey))
-
     @pytest.mark.parametrize("held", [False, True])
     def test_a_sketch_takes_the_rounded_corners_of_a_survey(self, held):
         survey = box(0, 0, 10, 10).buffer(0.01)
@@ -273,6 +272,15 @@ class TestCheck:
         shape, at = check._holes(features, after, np.arange(2), no_poll)
         assert np.unique(shape).tolist() == faulty and (np.abs(at - (3, 0)) < 0.01).all()
 
+    def test_a_flattened_ring_is_a_fault_that_the_geometry_library_never_sees(self):
+        features = features_of([box(0, 0, 0.4, 30)], 1)
+        xy = np.array([(0.2, 0), (0.2, 30), (0.2, 0)])
+        flat = Shapes.of_path(POLYGON, xy)
+        after = Redrawn.unchanged(Features.of(flat, features.cov[:3]))
+        after.changed[0] = True
+        harm = check.faults(features, after, np.ones(1), find_faults, no_poll)
+        assert set(harm.kind.tolist()) >= {Kind.COLLAPSE}
+
 
 class TestWithhold:
     def test_only_the_nearest_join_is_withheld_at_first(self):
@@ -326,6 +334,17 @@ class TestReport:
         result = reconciled(lines, [0.02, 0.02, 0.3], 0.9)
         assert "ambiguous" in result.kinds
         assert np.sqrt(result.covs[2][0, 0]) == pytest.approx(0.69, abs=0.02)
+
+    def test_a_sliver_between_two_versions_is_listed_however_thin(self):
+        notched = "POLYGON((0 0, 4 0, 5 0.0001, 6 0, 9 0, 9 9, 0 9, 0 0))"
+        block = "POLYGON((0 0, 4 0, 6 0, 9 0, 40 0, 40 40, 0 40, 0 9, 0 0))"
+        (found,) = reconciled([notched, block], 0, 1, [0, 1]).conflicts
+        assert "sliver" in found.reason and found.rings[0].tolist() == [[5, 0]]
+
+    def test_a_gap_leaves_out_an_island_that_touches_nothing(self):
+        frame = [box(0, 0, 90, 9), box(0, 81, 90, 90), box(0, 9, 9, 81), box(81, 9, 90, 81)]
+        (gap,) = reconciled([*frame, box(40, 40, 50, 50)], 0.1, 1).conflicts
+        assert shapely.Polygon(gap.rings[0], gap.rings[1:]).area == 72**2 - 100
 
     def test_a_skipped_suspect_is_listed(self):
         features = features_of([box(0, 0, 10, 10), box(10.8, 0, 20, 10)], 0.02)

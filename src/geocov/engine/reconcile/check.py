@@ -18,7 +18,7 @@ from geocov.engine.reconcile.mesh.noding import planar, self_contacts
 from geocov.engine.reconcile.report.outcome import Redrawn
 from geocov.engine.shapes import POLYGON
 from geocov.engine.space import Space
-from geocov.engine.tables import appended, flagged, stacked
+from geocov.engine.tables import appended, flagged, members, stacked
 from geocov.engine.vectors import left_of, unit
 
 REASONS = (*HARMS, "it would split or cross itself")
@@ -71,6 +71,14 @@ def faults(
     for layer in np.unique(features.layer[changed]).tolist():
         feature, at = _holes(features, redrawn, np.flatnonzero(features.layer == layer), poll)
         harm = appended(harm, feature, at, np.full(len(feature), Kind.GAP))
+    # A ring of two places is no geometry that a library would read.
+    flat = np.flatnonzero((shapes.path_kind == POLYGON) & (np.diff(shapes.path_start) < 4))
+    if len(flat):
+        vertex = members(shapes.path_start, flat)[1]
+        kind = np.full(len(vertex), Kind.COLLAPSE)
+        harm = appended(harm, changed[shapes.vertex_shape[vertex]], shapes.xy[vertex], kind)
+        changed = np.delete(changed, shapes.path_shape[flat])
+        shapes = redrawn.shapes.take(changed)[0]
     found = find_faults(shapes)
     known = find_faults(features.shapes.take(changed[list(found)])[0]) if found else {}
     new = [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geocov.engine.boxes import overlapping
+from geocov.engine.boxes import around, overlapping
 from geocov.engine.cov import Floats, Ints
 from geocov.engine.draft import FindFaults
 from geocov.engine.errors import InputError
@@ -18,7 +18,8 @@ from geocov.engine.reconcile.features import Features
 from geocov.engine.reconcile.report.conflicts import BoundaryConflict
 from geocov.engine.reconcile.report.outcome import Redrawn
 from geocov.engine.reconcile.rules import JoinRules
-from geocov.engine.tables import components, firsts, flagged
+from geocov.engine.shapes import POLYGON, Shapes
+from geocov.engine.tables import components, firsts, flagged, sorted_order, stacked
 
 # Small pieces are worked on together, up to about this many vertices.
 BATCH_VERTICES = 100_000
@@ -32,6 +33,19 @@ class Outcome(NamedTuple):
     redrawn: Redrawn  # of the changed ones
     origins: Origins  # what its ids are rows of
     conflicts: list[BoundaryConflict]
+
+
+def _with_islands(shapes: Shapes, piece: Ints) -> Ints:
+    """A piece of several polygons may enclose a gap, so it takes in the polygons within its box."""
+    polygon = np.unique(shapes.path_shape[shapes.path_kind == POLYGON])
+    polygon = polygon[sorted_order(piece[polygon])]
+    first, boxes = np.flatnonzero(firsts(piece[polygon])), shapes.boxes[polygon]
+    low, high = np.minimum.reduceat(boxes[:, :2], first), np.maximum.reduceat(boxes[:, 2:], first)
+    several, boxes = np.flatnonzero(np.diff(first, append=len(polygon)) > 1), around(low, high)
+    i, j = stacked(overlapping(boxes[several], boxes))
+    within = ((low[several[i]] < low[j]) & (high[j] < high[several[i]])).all(axis=1)
+    outer, inner = (piece[polygon[first[each[within]]]] for each in (several[i], j))
+    return components(len(piece), outer, inner)[piece]
 
 
 def _pieces(features: Features, rules: JoinRules, poll: Poll) -> tuple[Ints, Floats]:
@@ -52,7 +66,7 @@ def _pieces(features: Features, rules: JoinRules, poll: Poll) -> tuple[Ints, Flo
         new = piece[i] != piece[j]
         piece = components(len(piece), piece[i[new]], piece[j[new]])[piece]
     back = np.argsort(order)
-    return piece[back], (own + theirs)[back]
+    return _with_islands(shapes, piece[back]), (own + theirs)[back]
 
 
 def _batches(features: Features, piece: Ints) -> list[Ints]:

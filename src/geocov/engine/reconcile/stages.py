@@ -24,7 +24,7 @@ from geocov.engine.reconcile.rules import JoinRules
 from geocov.engine.tables import flagged
 
 # A polygon that has taken a sliver may run beside an edge that it can join.
-MAX_PASSES = 6
+PASSES = 2
 
 
 class Attempt(NamedTuple):
@@ -54,20 +54,25 @@ class Joining:
     start: Mesh
     touching: Mesh
     mesh: Mesh
-    loosened: Bools  # the parts that have lost a join, and may find another
+    unclosed: Bools  # the parts that may lie beside a sliver
+    loosened: Bools  # those that have lost a join to a feature that stays, and may now come to it
 
     @classmethod
     def of(cls, features: Features, rules: JoinRules, poll: Poll) -> "Joining":
-        start, touching, _ = meshed(features, rules, poll, tie=True)
+        start, touching, cover = meshed(features, rules, poll, tie=True)
         every = np.ones(len(start.parts.source), bool)
-        return cls(features, start, touching, join_paths(touching, rules, every, poll)[0], ~every)
+        mesh, unclosed = join_paths(touching, rules, every, poll)
+        if cover:
+            unclosed |= cover.beside_slivers()
+        return cls(features, start, touching, mesh, unclosed, ~every)
 
     def without(self, vertex: Ints, feature: Ints) -> "Joining":
         """With some vertices joining nothing, and some features staying as they are."""
         start, mesh, features = self.start, self.mesh, self.features
         frozen = flagged(len(features.frozen), feature)
         point, nodes = mesh.point_of[vertex], len(mesh.xy)
-        apart = flagged(nodes, np.append(mesh.node_of[point], mesh.node[frozen[mesh.feature]]))
+        visited = mesh.node[frozen[mesh.feature]]
+        apart = flagged(nodes, np.append(mesh.node_of[point], visited))
         points, segments, parts = mesh.points, mesh.segments, mesh.parts
         pinned = flagged(nodes, mesh.point_of[frozen[features.shapes.vertex_shape]])
         points = points._replace(
@@ -81,21 +86,22 @@ class Joining:
             replace(each, points=points, segments=segments, parts=parts)
             for each in (start, unjoined(mesh, self.touching, apart))
         )
-        loosened = self.loosened | mesh.parts_at(np.flatnonzero(apart))
+        loosened = self.loosened | mesh.parts_at(visited)
         features = replace(features, frozen=features.frozen | frozen)
-        return Joining(features, start, self.touching, loose, loosened)
+        return Joining(features, start, self.touching, loose, self.unclosed, loosened)
 
     def attempt(self, chosen: Ints, rules: JoinRules, corners: Floats, poll: Poll) -> Attempt:
         """Finish some of the features. The slivers that have one of the `corners` stay open."""
-        features, start, mesh, active = self.features, self.start, self.mesh, self.loosened
+        features, start, mesh = self.features, self.start, self.mesh
+        unclosed, active = self.unclosed, self.loosened
         if len(chosen) < len(features.shapes):
             excerpt = Excerpt(mesh, features.shapes, chosen)
             features, start, mesh = features.take(chosen), excerpt.of(start), excerpt.of(mesh)
-            active = active[excerpt.part]
-        unclosed, slivers = np.ones_like(active), start.outlines[start.node[:0]]
-        for done in range(MAX_PASSES):
+            unclosed, active = unclosed[excerpt.part], active[excerpt.part]
+        slivers = start.outlines[start.node[:0]]
+        for done in range(PASSES + 1):
             mesh, joined = join_paths(mesh, rules, active, poll)
-            if not ((unclosed | joined) & start.parts.polygon).any():
+            if done == PASSES or not ((unclosed | joined) & start.parts.polygon).any():
                 break
             active = active | joined | unclosed
             closed = close(window(mesh, rules, active), start, rules, active, corners, poll)

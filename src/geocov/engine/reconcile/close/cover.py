@@ -73,6 +73,19 @@ class Cover:
         total = np.bincount(faces.face, faces.length * faces.mesh.edges.variance[faces.edge])
         return self.rules.width(2 * total / faces.perimeter)
 
+    @cached_property
+    def narrow(self) -> Bools:
+        """The faces that may be thin, by their area and perimeter alone."""
+        narrow: Bools = self.faces.area <= self.width * self.faces.perimeter
+        narrow[OUTSIDE] = False
+        return narrow
+
+    def beside_slivers(self) -> Bools:
+        """The parts that border a narrow gap or overlap."""
+        faces = self.faces
+        faulty = self.narrow & ((self.depth == 0) | self.overlap)
+        return faces.mesh.parts_at(faces.node[faulty[faces.face]])
+
     def lining(self, face: Ints) -> tuple[Ints, Ints, Floats]:
         """Which of `face` each ring round it is for, its path, and its share of the perimeter."""
         faces = self.faces
@@ -109,7 +122,7 @@ class Cover:
     def is_thin(self, face: Ints) -> Bools:
         """Whether no circle wider than the limit fits in: one is tried all along the boundary."""
         faces, radius, area = self.faces, self.width[face] / 2, self.faces.area[face]
-        thin: Bools = (area <= 2 * radius * faces.perimeter[face]) & (face != OUTSIDE)
+        thin = self.narrow[face]
         doubtful = np.flatnonzero(thin & (area > np.pi * radius**2))
         which, half = faces.halves(face[doubtful])
         which, mesh = doubtful[which], faces.mesh

@@ -46,9 +46,8 @@ def _among_versions(cover: Cover, face: Ints) -> Bools:
 def find_slivers(cover: Cover, active: Bools, withheld: Floats) -> Ints:
     """The thin gaps and overlaps beside active parts, but none with a `withheld` corner."""
     faces, mesh = cover.faces, cover.faces.mesh
-    narrow = faces.area <= cover.width * faces.perimeter
     lined = flagged(len(mesh.xy), mesh.node[active[mesh.part]])
-    narrow &= flagged(faces.count, faces.face[lined[faces.node]])
+    narrow = cover.narrow & flagged(faces.count, faces.face[lined[faces.node]])
     narrow[faces.face[mesh.points.outside[faces.node]]] = False
     face = np.flatnonzero(narrow)
     faulty = cover.overlap[face]

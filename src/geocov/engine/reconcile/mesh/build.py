@@ -15,7 +15,7 @@ from geocov.engine.reconcile.mesh.columns import (
     SegmentObservations,
     Segments,
 )
-from geocov.engine.reconcile.mesh.detail import FINE, thinned
+from geocov.engine.reconcile.mesh.detail import thinned
 from geocov.engine.reconcile.mesh.graph import NONE, Mesh
 from geocov.engine.reconcile.mesh.knots import tied
 from geocov.engine.reconcile.rules import JoinRules
@@ -86,9 +86,7 @@ def _segments(mesh: Mesh, features: Features, weld: bool) -> Segments:
     settled = np.logical_or.reduceat(features.settled[feature], first)
     shared = np.diff(mesh.visitors.starts) > 1
     may_skip = shared[edges.a] & shared[edges.b] & ~pinned
-    fine = mesh.length[edges.lead] < FINE * np.sqrt(variance)
-    fine[mesh.detail.segment] = True
-    return Segments(ends, variance, chord_var, held, pinned, settled, may_skip, fine)
+    return Segments(ends, variance, chord_var, held, pinned, settled, may_skip)
 
 
 def build_mesh(

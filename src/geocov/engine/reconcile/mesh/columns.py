@@ -29,7 +29,6 @@ class Segments(NamedTuple):
     pinned: Bools
     settled: Bools  # it moves over four sd only towards what is held
     may_skip: Bools  # both ends are shared, so it may be a short cut past a neighbour's vertices
-    fine: Bools  # it is much shorter than its sd, such as an edge of a rounded corner
 
 
 class SegmentObservations(NamedTuple):

@@ -16,13 +16,10 @@ from geocov.engine.tables import firsts, flagged, members, sorted_order
 from geocov.engine.vectors import (
     blend,
     closest_fraction,
-    dot,
     norm,
     segment_distance,
 )
 
-# A measurement with more than this many times the variance of fine detail does not move it.
-FAR_WORSE = 16
 ROUND = np.array([1.0, 0.0, 1.0])
 
 
@@ -139,7 +136,7 @@ class _Estimate:
         distance = np.append(norm(self.offset(at, point)), segment_distance(start, end))
         slot = np.append(at, on)
         pinned = np.append(self.points.pinned[point], self.segments.pinned[segment])
-        reach = np.sqrt(dot(self.shift, self.shift))
+        reach = norm(self.shift)
         np.maximum.at(reach, slot, np.where(pinned & (distance > slack[slot]), np.inf, distance))
         return reach
 
@@ -161,32 +158,12 @@ def _skips_detail(mesh: Mesh, node: Ints, segment: Ints) -> Bools:
     return skips
 
 
-def _fine_detail(
-    mesh: Mesh, node: Ints, at: Ints, point: Ints, on: Ints, segment: Ints
-) -> tuple[Bools, Bools]:
-    """The nodes, and the segments of nodes, that stay in spite of far worse measurements.
-
-    Edges much shorter than their own sd, such as those of a rounded corner, were not measured one
-    by one. The slight pull of a sketch would differ from vertex to vertex, and tangle them.
-    """
-    points, segments = mesh.points, mesh.segments
-    slot = np.concatenate([np.arange(len(node)), at, on])
-    variance = np.append(
-        major_variance(points.cov[np.append(node, point)]), segments.variance[segment]
-    )
-    least = np.full(len(node), np.inf)
-    np.minimum.at(least, slot, variance)
-    rivalled = variance <= FAR_WORSE * least[slot]
-    pinned = np.append(points.pinned[np.append(node, point)], segments.pinned[segment])
-    alone = rivalled & (np.bincount(slot, rivalled | pinned, len(node)) == 1)[slot]
-    at_fine = flagged(len(points.xy), segments.ends.compress(segments.fine, axis=0))[node]
-    return alone[: len(node)] & at_fine, alone[len(slot) - len(on) :] & segments.fine[segment]
-
-
 def _rise(
     mesh: Mesh, node: Ints, xy: Floats, at: Ints, point: Ints, on: Ints, segment: Ints
 ) -> Floats:
     low, high = mesh.points.z[node], mesh.points.z[node]
+    if np.isnan(mesh.points.z).all():
+        return low
     z = np.append(mesh.points.z[point], mesh.z_on(segment, xy[on]))
     slot, z = np.append(at, on)[~np.isnan(z)], z[~np.isnan(z)]
     np.fmin.at(low, slot, z)
@@ -212,15 +189,13 @@ def place(mesh: Mesh, nodes: Ints) -> Placed:
     estimate = _Estimate(mesh, node)
     slack = 2 * mesh.slack * estimate.scale.max(axis=1)
     still = estimate.reach(at, point, on, segment, slack) <= slack
-    stays, pinned = _fine_detail(mesh, node, at, point, on, segment)
-    estimate.pinned |= stays
-    pinned |= segments.pinned[segment]
+    pinned = segments.pinned[segment]
     for turn in _turns(at):
         slot, other = at[turn], point[turn]
         estimate.add_point(
             slot, estimate.offset(slot, other), points.origin_id[other], points.pinned[other]
         )
-    idle = _skips_detail(mesh, node[on], segment) | (still[on] & segments.pinned[segment])
+    idle = _skips_detail(mesh, node[on], segment) | (still[on] & pinned)
     telling = np.flatnonzero(~idle)
     more = flagged(len(on), telling[:-1][np.diff(on[telling]) == 0])
     for turn in (telling[each] for each in _turns(on[telling])):

@@ -115,21 +115,26 @@ def overlaps(cover: Cover) -> Iterator[BoundaryConflict]:
     return _areas(cover, "overlap", face[once], patch[once], np.tile(patch, 2), np.append(p, q))
 
 
+def _versions(mesh: Mesh) -> tuple[Ints, Ints]:
+    """Both ways round, the polygons of two layers that share an edge and its inner side."""
+    edges, parts = mesh.edges, mesh.parts
+    entry = edges.rows[parts.polygon[mesh.part[edges.rows]]]
+    x, y = (entry[each] for each in pairs_within(edges.of[entry]))
+    p, q = mesh.part[x], mesh.part[y]
+    same = np.flatnonzero((mesh.node[x] == mesh.node[y]) & (parts.layer[p] != parts.layer[q]))
+    once = same[numbered(p[same], q[same])[1]]
+    return p[once], q[once]
+
+
 def partings(cover: Cover) -> Iterator[BoundaryConflict]:
     """Where two layers' versions of a polygon share part of its outline, and not all of it.
 
     The place is the vertex that lies farthest from the other version.
     """
     mesh = cover.faces.mesh
-    edges, parts = mesh.edges, mesh.parts
-    entry = edges.rows[parts.polygon[mesh.part[edges.rows]]]
-    x, y = (entry[each] for each in pairs_within(edges.of[entry]))
-    p, q = mesh.part[x], mesh.part[y]
-    same = (mesh.node[x] == mesh.node[y]) & (parts.layer[p] != parts.layer[q])
-    same &= 2 * cover.area[p] > cover.area[q]
-    same &= 2 * cover.area[q] > cover.area[p]
-    once = numbered(p[same], q[same])[1]
-    p, q = p[same][once], q[same][once]
+    parts, (p, q) = mesh.parts, _versions(mesh)
+    alike = (2 * cover.area[p] > cover.area[q]) & (2 * cover.area[q] > cover.area[p])
+    p, q = p[alike], q[alike]
     visits = mesh.part_nodes
     which, row = members(visits.starts, p)
     apart = ~visits.has(q[which], visits.tag[row])
@@ -140,6 +145,29 @@ def partings(cover: Cover) -> Iterator[BoundaryConflict]:
     for each in k[~(parts.frozen[p[k]] & parts.frozen[q[k]])].tolist():
         features = int(parts.feature[p[each]]), int(parts.feature[q[each]])
         yield BoundaryConflict("withheld", reason, tuple(sorted(features)), [xy[[each]]])
+
+
+def slivers(cover: Cover) -> Iterator[BoundaryConflict]:
+    """The largest sliver between two layers' polygons that share an edge and its inner side."""
+    faces, mesh = cover.faces, cover.faces.mesh
+    parts, size, (p, q) = mesh.parts, len(cover.area), _versions(mesh)
+    face = np.flatnonzero(cover.narrow)
+    which, path, _ = cover.lining(face)
+    i, j = pairs_within(which)
+    face, pair = face[which[i]], mesh.path_part[path[i]] * size + mesh.path_part[path[j]]
+    k = np.flatnonzero(
+        np.isin(pair, (p * size + q)[(p < q) & ~(parts.frozen[p] & parts.frozen[q])])
+    )
+    face, pair, (p, q) = face[k], pair[k], np.divmod(pair[k], size)
+    k = np.flatnonzero(cover.parts.has(face, p) != cover.parts.has(face, q))
+    k = k[cover.is_thin(face[k])]
+    k = k[best_of(pair[k], -faces.area[face[k]])]
+    which, half = faces.halves(face[k])
+    half = half[best_of(which, -faces.length[half], faces.node[half])]
+    xy = (mesh.xy_of(faces.node[half]) + mesh.xy_of(faces.to[half])) / 2
+    reason = "not joined: a sliver is left between the two versions"
+    for features, at in zip(np.sort(parts.feature[[p[k], q[k]]].T).tolist(), xy, strict=True):
+        yield BoundaryConflict("withheld", reason, tuple(features), [at[None]])
 
 
 def _open_links(mesh: Mesh, rules: JoinRules, poll: Poll) -> Links:
@@ -224,11 +252,14 @@ def left_apart(
     """What the result still leaves open. Two features with a gap or overlap get no second entry."""
     poll("listing conflicts", 0.0)
     listed = [*gaps(cover), *overlaps(cover), *partings(cover)] if cover else []
-    told = {
+    told: set[tuple[int, ...]] = {
         pair
         for each in listed
         if len(each.features) < FEW
         for pair in combinations(each.features, 2)
     }
-    rest = still_apart(mesh, rules, poll)
-    return listed + [each for each in rest if each.kind == "suspect" or each.features not in told]
+    for each in [*still_apart(mesh, rules, poll), *(slivers(cover) if cover else [])]:
+        if each.kind == "suspect" or each.features not in told:
+            listed.append(each)
+            told.add(each.features)
+    return listed
