@@ -187,6 +187,13 @@ def test_one_link_shifts_and_leaves_the_stated_error(db):
     assert db.value("SELECT min(rmse_after) FROM geocov.distortion") is None
 
 
+def test_a_vertex_whose_links_disagree_goes_to_neither(db):
+    make_layer(db, "t", [("POINT(0 0)", 1)])
+    make_table(db, "links", ["LINESTRING(0 0, 1 0)", "LINESTRING(0 0, 1 1)"])
+    assert conflict_kinds(db, sheet(db, "'links'")) == ["withheld"]
+    assert texts(db) == ["POINT(1 0.5)"] and vertices(db, "t")[0][0, 2] > 0.5
+
+
 def test_two_links_turn_the_map_if_a_shift_cannot_explain_them(db):
     make_layer(db, "t", [("POINT(50 0)", 0.1), ("POINT(0 500)", 0.1)])
     make_table(db, "links", ["LINESTRING(0 0, 0 0)", "LINESTRING(100 0, 0 100)"])

@@ -82,8 +82,10 @@ def _read_control(
         shapes = codec.read_shapes(row["geoms"] or b"", name)
         origins = Origins.independent(shapes.xy, np.zeros((len(shapes.xy), 3)))
     if not keys:
-        where = " within the area" if region else ""
-        raise InputError(f"{name} has no geometry in it{where}", "Load the control first.")
+        if region:
+            hint = "Widen the area to take in some control, or give links, which count anywhere."
+            raise InputError(f"{name} has no geometry in it within the area", hint)
+        raise InputError(f"{name} has no geometry in it", "Load the control first.")
     codec.common_srid(**{run.names[run.layers[0]]: features.shapes, name: shapes})
     features.space.check(shapes.xy, name)
 
@@ -180,7 +182,9 @@ def move(run_id: int, geom: bytes, geographic: bool) -> tuple[Any, ...]:
     if shapes.srid != rows[0]["srid"]:
         raise InputError(
             f"geom has SRID {shapes.srid}, but the sheet of run {run_id} has {rows[0]['srid']}",
-            "Bring geom to that SRID with ST_Transform.",
+            "Bring geom to that SRID with ST_Transform."
+            if shapes.srid and rows[0]["srid"]
+            else "If its coordinates are the sheet's, give geom that SRID with ST_SetSRID.",
         )
     if not len(shapes.xy):
         return geom.hex(), []

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from geocov.engine.assess.matching import kd_tree
-from geocov.engine.cov import Floats, Ints, is_exact
+from geocov.engine.chi2 import CHI2_99
+from geocov.engine.cov import Bools, Floats, Ints, is_exact
 from geocov.engine.draft import ShapeConflict
 from geocov.engine.origins.fuse import COPY_CHI2
 from geocov.engine.sheet.control import Control, MapVertices
 from geocov.engine.sheet.placed import PlacedSheet
+from geocov.engine.space import Space
 from geocov.engine.tables import best_of, taken
 
 # A link starts at the vertices within this many sd of the sheet. Rounded copies of those go along,
@@ -23,10 +25,18 @@ class LinkedVertices(NamedTuple):
     offset: Floats  # (n, 2): where it is to lie from the control point
 
 
+def _disagree(placed: PlacedSheet, space: Space, first: Ints, second: Ints) -> Bools:
+    """Which pairs of links end farther apart than their errors, or rounding, explain."""
+    record = placed.record
+    variance = record.variance + AT_LINK_SDS**2 * record.miss_variance
+    apart = space.distance(placed.end_xy[first], placed.end_xy[second])
+    return apart**2 > CHI2_99 * (variance[first] + variance[second])
+
+
 def linked_vertices(
     vertices: MapVertices, placed: PlacedSheet, control: Control
 ) -> tuple[LinkedVertices, list[ShapeConflict]]:
-    """With a conflict for each link that is set aside, or starts at an exact vertex."""
+    """With a conflict for each link that is set aside, or cannot fix its vertex."""
     record, nodes, space = placed.record, vertices.nodes, vertices.draft.space
     tree, sd = kd_tree(space.cartesian(nodes.xy)), np.sqrt(record.miss_variance)[:, None]
     distance, node = tree.query(space.cartesian(record.start_xy), MAX_COPIES)
@@ -41,9 +51,16 @@ def linked_vertices(
     offset = (nodes.xy[node[link, rank]] - start) * ~at_start[link, rank, None]
     linked = LinkedVertices(node[link, rank], link, offset)
     costs = offset.any(axis=1), np.abs(record.miss[link]), link
+    starts = taken(linked, at_start[link, rank])
     linked = taken(linked, best_of(linked.node, *costs))
+    chosen = linked.link[np.searchsorted(linked.node, starts.node)]
+    disputed = taken(starts, _disagree(placed, space, starts.link, chosen))
+    linked = taken(linked, ~np.isin(linked.link, starts.link[np.isin(starts.node, disputed.node)]))
 
     owner, conflicts = vertices.draft.shapes.vertex_shape[nodes.best], []
+    for k, each, _ in zip(*taken(disputed, best_of(disputed.link)), strict=True):
+        reason = f"not moved to {control.name(record.control[each])}: another link ends elsewhere"
+        conflicts.append(ShapeConflict(owner[k], "withheld", reason, nodes.xy[k]))
     exact = is_exact(nodes.cov[linked.node]) & ~linked.offset.any(axis=1)
     exact &= (nodes.xy[linked.node] != placed.end_xy[linked.link]).any(axis=1)
     for k, each in zip(linked.node[exact], linked.link[exact], strict=True):

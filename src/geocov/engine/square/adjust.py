@@ -46,12 +46,11 @@ def askew(conditions: Conditions) -> float:
     """The variance of the conditions' true misfits, in units of that of their errors.
 
     No test can tell one corner that was built a little askew, but many raise the mean χ². What
-    chance could add, at three sd, does not count.
+    chance could add, at three sd, does not count, and those that were drawn square add nothing.
     """
     chi2 = conditions.chi2[conditions.chi2 >= TOO_GOOD]
-    if not len(chi2):
-        return 0.0
-    return max(float(chi2.mean() - MEAN_CHI2 - 3 * SD_CHI2 / len(chi2) ** 0.5), 0.0) / SHOWN
+    excess = float((chi2 - MEAN_CHI2).sum() - 3 * SD_CHI2 * len(chi2) ** 0.5)
+    return excess / SHOWN / int((conditions.chi2 >= 0).sum()) if excess > 0 else 0.0
 
 
 class BlockAdjuster:
