@@ -32,7 +32,7 @@ def usually(scenario):
     test.__signature__ = inspect.Signature(
         [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
     )
-    sizes = [(3, 2), pytest.param(40, 34, marks=pytest.mark.slow)]
+    sizes = [(3, 2), pytest.param(40, 35, marks=pytest.mark.slow)]
     return pytest.mark.parametrize(("seeds", "least"), sizes)(test)
 
 

@@ -121,14 +121,13 @@ def _misses(points: Points, sd: Floats, out: Ints, others: Ints) -> tuple[Floats
     terms = 2 + np.argmin(left / own**2 + LOOSE_PRICES, axis=1)[:, None]
     misfit = np.take_along_axis(left, terms - 2, axis=1) / (NEIGHBOURS - terms)
     excess = MISFIT_MARGIN * np.maximum(misfit - CHANCE_MISFIT * own**2, 0)
-    weights = (
-        _terms(place) @ np.linalg.pinv(root) * (np.arange(len(LOOSE_PRICES) + 1) < terms)[:, None]
-    )
-    miss = np.abs(tested - place.real - 1j * (weights @ explained[:, :, None])[:, :, 0]) * size
+    inverse = np.linalg.pinv(root) * (np.arange(len(LOOSE_PRICES) + 1) < terms)[:, None]
+    factors, weights = inverse @ explained[:, :, None], _terms(place) @ inverse
+    miss = np.abs(tested - place.real - 1j * (_terms(place) @ factors)[:, :, 0]) * size
     leverage = (weights * weights).sum(axis=2)
-    # Beyond the last neighbour the road may straighten, which moves a point by about θ step / 2.
-    turn = np.abs(turns(near)).max(axis=1, keepdims=True)
-    straightened = turn * step * size / 2 * ((after == 0) | (after == NEIGHBOURS))
+    # Beyond the last neighbour the curve may straighten, which moves a point by k step² / 2.
+    curvature = 2 * np.abs(factors[:, 2]) + 6 * np.abs(factors[:, 3])
+    straightened = curvature * step * step * size / 2 * ((after == 0) | (after == NEIGHBOURS))
     level = np.sqrt(sd[out] ** 2 + leverage * own**2 + (1 + leverage) * excess + straightened**2)
     return np.where(_judged(near, tested, others, step), miss, 0), level
 
