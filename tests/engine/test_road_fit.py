@@ -15,6 +15,7 @@ from tests.support.road_designs import (
     PAPER_STATIONS,
     Design,
     Score,
+    country_road,
     random_design,
     read_design,
 )
@@ -227,6 +228,7 @@ def test_thinned_designs(published):
 
 SAMPLINGS = {
     "two-vertex straights": lambda design, rng: design.sample_curves(rng, 0.05),
+    "few rough vertices": lambda design, rng: design.sample_curves(rng, 0.3, 20),
     "correlated": lambda design, rng: design.sample(rng, 0.3, correlation_length=25),
 }
 
@@ -234,8 +236,18 @@ SAMPLINGS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 def test_radii_lie_within_their_errors(sampling, published, rng):
+    assert_within_errors(published * 5, sampling, rng)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampling", SAMPLINGS)
+def test_radii_of_country_roads_lie_within_their_errors(sampling, rng):
+    assert_within_errors([country_road(rng) for _ in range(30)], sampling, rng)
+
+
+def assert_within_errors(designs, sampling, rng):
     total = Score()
-    for design in published * 5:
+    for design in designs:
         total.add_fit(design, fit_alignment(SAMPLINGS[sampling](design, rng)))
     print(total)
     assert total.found >= 0.85

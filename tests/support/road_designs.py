@@ -99,6 +99,20 @@ def random_design(rng, length=1500.0):
     return Design(elements, tuple(rng.uniform(1e5, 5e6, 2)), rng.uniform(-np.pi, np.pi))
 
 
+def country_road(rng):
+    """Four plain arcs that turn from 2° to 80°, between straights of up to 900 m."""
+
+    def between(low, high):
+        return low * (high / low) ** rng.uniform()
+
+    elements = [(rng.uniform(100, 900), 0, 0)]
+    for _ in range(4):
+        length = between(40, 350)
+        k = min(np.radians(between(2, 80)) / length, 1 / 30) * rng.choice([-1, 1])
+        elements += [(length, k, k), (between(25, 900), 0, 0)]
+    return Design(elements, heading=rng.uniform(-np.pi, np.pi))
+
+
 def _bend(rng, typical):
     def curvature():
         return 1 / (typical * np.exp(rng.uniform(-0.8, 0.8)))

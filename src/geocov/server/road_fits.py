@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from geocov.engine.assess.copies import rounding_step
 from geocov.engine.errors import InputError
 from geocov.engine.progress import no_poll
 from geocov.engine.road import routes as chaining
@@ -11,7 +12,7 @@ from geocov.engine.road.chain import to_points
 from geocov.engine.road.fit import fit_alignment
 from geocov.engine.road.layout import parse
 from geocov.engine.shapes import LINE, POINT, Shapes
-from geocov.engine.space import Plane, Space
+from geocov.engine.space import RADIUS, Plane, Space
 from geocov.server import codec, road_codec
 from geocov.server.database import poller
 from geocov.server.road_codec import Road, RoadPlane
@@ -55,6 +56,7 @@ def fit(
         min_radius,
         generalization,
         1 / metres_per_unit if shapes.srid else None,
+        rounding_step(shapes.xy) * np.radians(RADIUS) if geographic else None,
     )
     order = np.argsort(found.station)
     z = shapes.zm[found.rows[order], 0]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geocov.engine.assess.copies import rounding_step
 from geocov.engine.cov import Floats, Ints
 from geocov.engine.errors import InputError
 from geocov.engine.progress import Poll, no_poll
@@ -19,7 +20,8 @@ from geocov.engine.road.noise import Noise, Plausible
 from geocov.engine.road.pieces import not_one_road
 from geocov.engine.road.prepare import Prepared, prepare
 from geocov.engine.road.profile import turns
-from geocov.engine.road.residuals import estimate, freedom
+from geocov.engine.road.residuals import estimate, freedom, unrolled
+from geocov.engine.road.rival_bends import radius_doubt
 from geocov.engine.road.sampling import GENERALIZATION, SMALL_SCATTER
 from geocov.engine.road.settle import Settler
 from geocov.engine.road.track import Track
@@ -64,11 +66,13 @@ def fit_alignment(
     min_radius: float | None = None,
     generalization: float | None = None,
     metre: float | None = None,
+    grid: float | None = None,
 ) -> Fit:
     """The simplest alignment that the points support, or the best one of the given kinds.
 
     `piece` numbers the vertices of pieces that may come in any order and direction. `metre` is one
-    in the unit of the coordinates.
+    in the unit of the coordinates. `grid` is the step that they were rounded to, where a projection
+    has hidden it.
     """
     _check(xy)
     check_options(correlation_length, min_radius, generalization)
@@ -79,7 +83,9 @@ def fit_alignment(
     points = to_points(xy) - origin
     metre = metre or plausible.guess_metre(points)
     least = MIN_RADIUS * metre if min_radius is None else min_radius
-    job = _Job(points, cov, stated, piece, correlation_length, generalization, least, metre, poll)
+    grid = rounding_step(xy) if grid is None else grid
+    options = correlation_length, generalization, least, metre
+    job = _Job(points, cov, stated, piece, grid, *options, poll)
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             fit = job.of_kinds(kinds) if kinds else job.nearby()
@@ -117,6 +123,7 @@ class _Job:
     cov: Floats
     stated: bool
     piece: Ints
+    grid: float
     correlation_length: float | None
     generalization: float | None
     min_radius: float
@@ -127,7 +134,8 @@ class _Job:
         g = self.generalization
         if share < 1:
             g = share * (g or GENERALIZATION[0] * self.metre)
-        data = prepare(self.points, self.cov, self.piece, g, self.metre, every_vertex, self.poll)
+        grid = None if every_vertex else self.grid
+        data = prepare(self.points, self.cov, self.piece, g, self.metre, grid, self.poll)
         given = self.stated, self.correlation_length, self.metre
         return data, plausible.noise_bounds(self.points, data, *given, share)
 
@@ -216,6 +224,9 @@ class _Job:
             covariance *= 1 + 2 / max(dof - 2, 1)  # as Student's t, since the level is estimated
         alignment = Alignment(model.kinds, model.chain, covariance)
         sd = alignment.element_sd(0 if fixed else precision.hidden_elements(normals, self.poll))
+        if not fixed and model.chain.sharpest.any():
+            profile = unrolled(model, track, noise, bounds.resolution)
+            sd = sd[0], sd[1], np.maximum(sd[2], radius_doubt(model.chain, profile, self.poll))
         if len(data.rows) == 2 and not self.stated:
             sd = sd[0] * np.nan, sd[1] * np.nan, sd[2]
 

@@ -11,6 +11,7 @@ from geocov.engine.progress import Poll
 from geocov.engine.road import sampling
 from geocov.engine.road.blunders import sound_vertices
 from geocov.engine.road.chain import Chain, Points, to_xy
+from geocov.engine.road.collinear import shaping
 from geocov.engine.road.pieces import bridged, join, senses
 from geocov.engine.road.routes import routes
 from geocov.engine.road.track import NOISE_REACH, Track, group, joined, median, scatter
@@ -151,9 +152,9 @@ def _piece(
     if sampled:
         moving = sampling.moving(group(line.points, reach))
         part, line = part[moving], line.take(moving)
-    bound = np.full(len(part) - 1, generalization)
+    bound = sampling.edge_bounds(line.points, generalization)
     if sampled:
-        bound = sampling.gap_bounds(line.points, group(line.points, reach), generalization)
+        bound = sampling.gap_bounds(line.points, group(line.points, reach), generalization, noise)
     track = sampling.with_edge_points(line, bound)
     label = group(track.points, reach)
     return _Piece(track, part, blunders, track.means(label), np.bincount(label), noise)
@@ -165,15 +166,16 @@ def prepare(
     piece: Ints,
     generalization: float | None,
     metre: float,
-    every_vertex: bool,
+    grid: float | None,
     poll: Poll,
 ) -> Prepared:
-    """A generalization of 0 says that points are samples. `every_vertex` keeps collinear ones."""
+    """A generalization of 0 says that points are samples. Collinear vertices are judged by the
+    `grid` that they were rounded to, which is 0 if unknown; with None they all count."""
     if (points == points[0]).all():
         raise InputError("geom has only one distinct point", "An alignment needs at least two.")
     cov = _best_cov(points, cov)
     parts = _parts(points, piece)
-    shaped = parts if every_vertex else [part[sampling.shaping(points[part])] for part in parts]
+    shaped = parts if grid is None else [p[shaping(points[p], grid, metre)] for p in parts]
     lines = [points[part] for part in shaped]
     sampled = sampling.is_sampled(lines, metre) if generalization is None else not generalization
     generalization = generalization or sampling.estimate_generalization(lines, metre)

@@ -10,6 +10,7 @@ from geocov.engine.progress import Poll
 from geocov.engine.road.equations import Equations, Model, Normals
 from geocov.engine.road.layout import unknowns
 from geocov.engine.road.noise import Noise, Plausible, with_excess
+from geocov.engine.road.profile import Profile
 from geocov.engine.road.track import Track
 
 # The gain in -2 log likelihood that shows a correlation (χ² at 99 %), and a wrong stated level.
@@ -23,6 +24,16 @@ TRIED_LEVELS = np.linspace(0, 1, 400)
 
 def freedom(model: Model, track: Track) -> int:
     return len(track.vertices) - unknowns(model.kinds)
+
+
+def unrolled(model: Model, track: Track, noise: Noise, least_sd: float) -> Profile:
+    """The points' profile, from their offsets from an alignment."""
+    chain, station = model.chain, model.station
+    place = chain.at(station, model.element)
+    height = chain.developed(station, model.element) + place.frame(track.points).imag
+    order = np.argsort(station, kind="stable")
+    weights = noise.weights(track, place.heading, least_sd).take(order)
+    return Profile(station[order], height[order], weights)
 
 
 def _level(squares: float, dof: int, track: Track, plausible: Plausible) -> float:

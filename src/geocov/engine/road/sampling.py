@@ -12,9 +12,6 @@ from geocov.engine.road.chain import Points
 from geocov.engine.road.profile import turns
 from geocov.engine.road.track import Track, median, scatter
 
-# Vertices that turn less than this (radians) were put on an edge. Where many do, they may have been
-# put there in another CRS, which bends the edge a little.
-COLLINEAR, REPROJECTED, MANY_COLLINEAR = 1e-8, 1e-5, 0.1
 # Fewer points than this are taken as drawn; fewer than the second cannot show their noise.
 LEAST_SAMPLES, LEAST_FOR_NOISE = 12, 30
 # Noise is the same in every other point, or √2 larger if it drifts. A road's own shape grows more.
@@ -30,22 +27,12 @@ GAP = 3.0
 STANDSTILL = 8
 # Bounds on an estimated generalization, in metres: from half a lane to half a carriageway.
 GENERALIZATION = (1.0, 2.0)
+# The least share of the generalization that holds for a long edge.
+TRUEST = 1 / 3
+# Noise turns a step by up to about this many sd, over its length.
+TURN_NOISE = 2.0
 # An edge gets a point for each of so many g in its length, and at most so many.
 EDGE_STEP, EDGE_POINTS = 4, 3
-
-
-def shaping(points: Points) -> Bools:
-    """Which vertices give the line its shape; the others lie on their neighbours' chord."""
-    keep = np.ones(len(points), dtype=bool)
-    turn = np.abs(turns(points))
-    many = (turn < REPROJECTED).sum() > MANY_COLLINEAR * len(points)
-    keep[1:-1] = turn >= (REPROJECTED if many else COLLINEAR)
-    if keep.all():
-        return keep
-    # Many tiny turns can add up to a curve.
-    run = np.cumsum(keep) - 1
-    bent = np.bincount(run[1:-1], turns(points) * ~keep[1:-1], run[-1] + 1)
-    return keep | (np.abs(bent) > REPROJECTED**0.5)[run]
 
 
 def scatter_growth(points: Points) -> float:
@@ -94,9 +81,9 @@ def sagittas(points: Points) -> Floats:
     return sagitta
 
 
-def bulges(points: Points) -> Floats:
-    """Of each step, if a curve takes up all of the lesser turn at its ends."""
-    turn = np.concatenate([[0], np.abs(turns(points)), [0]])
+def bulges(points: Points, explained: Floats | float = 0) -> Floats:
+    """Of each step, if a curve takes up the lesser turn at its ends, less what is explained."""
+    turn = np.concatenate([[0], np.maximum(np.abs(turns(points)) - explained, 0), [0]])
     bulge: Floats = np.abs(np.diff(points)) * np.minimum(turn[1:], turn[:-1]) / 4
     return bulge
 
@@ -106,7 +93,22 @@ def estimate_generalization(parts: list[Points], metre: float) -> float:
     return min(max(typical, GENERALIZATION[0] * metre), GENERALIZATION[1] * metre)
 
 
-def gap_bounds(points: Points, nodes: Ints, generalization: float) -> Floats:
+def edge_bounds(points: Points, generalization: float) -> Floats:
+    """How far the road may stray from each edge.
+
+    Whoever set vertices much closer beside an edge, and on the rest of the line, would have set
+    some in a bend of that edge too. So a long edge is truer than the generalization says.
+    """
+    length = np.abs(np.diff(points))
+    if len(length) < 2:
+        return np.full(len(length), generalization)
+    around = np.concatenate([[0], length, [0]])
+    usual = np.maximum(np.maximum(around[2:], around[:-2]), median(length))
+    bound: Floats = generalization * np.clip(GAP * usual / length, TRUEST, 1)
+    return bound
+
+
+def gap_bounds(points: Points, nodes: Ints, generalization: float, noise: float) -> Floats:
     """How far the road may stray from each step of a track; infinite unless the step is a gap.
 
     `nodes` numbers the runs of points that are too close to give a heading. A gap is straight,
@@ -117,8 +119,13 @@ def gap_bounds(points: Points, nodes: Ints, generalization: float) -> Floats:
     means /= np.bincount(nodes)
     length = np.abs(np.diff(means))
     if len(length) > 1:
-        bulge = generalization + bulges(means)
-        bound[np.diff(nodes) > 0] = np.where(length > GAP * median(length), bulge, np.inf)
+        # Noise turns the track, and a curve that ends at a gap does by half of its turn in a step.
+        turn = np.abs(turns(means))
+        around = np.pad(turn, 1, constant_values=np.inf)
+        beside = np.minimum(np.minimum(around[2:], around[:-2]), turn)
+        explained = beside / 2 + TURN_NOISE * noise / np.minimum(length[1:], length[:-1])
+        stray = edge_bounds(means, generalization) + bulges(means, explained)
+        bound[np.diff(nodes) > 0] = np.where(length > GAP * median(length), stray, np.inf)
     return bound
 
 

@@ -17,7 +17,7 @@ from geocov.engine.road.layout import Layout
 from geocov.engine.road.noise import Noise, Plausible
 from geocov.engine.road.prepare import Prepared
 from geocov.engine.road.profile import Profile
-from geocov.engine.road.residuals import estimate
+from geocov.engine.road.residuals import estimate, unrolled
 from geocov.engine.road.search import describe, improve
 from geocov.engine.road.sequence import lay_out
 from geocov.engine.road.sketch import Stroke
@@ -27,6 +27,8 @@ MAX_ROUNDS = 5
 UNEQUAL = 10
 # Corners stand for a bend to within this many sd of a vertex, or this share of the least radius.
 CORNER_SD, CORNER_SHARE = 3.0, 0.05
+# On a drawn line, a piece between corners that is under this share of the least radius is a slip.
+STUB_SHARE = 0.3
 # Curves must prove themselves again against errors that correlate this many times farther than the
 # points' spacing, and than the errors that they last faced.
 LONGER_DRIFT = 10
@@ -128,12 +130,15 @@ class Settler:
     def _adjusted(self, model: Model, noise: Noise) -> Model:
         """Adjust until no element has vanished or become a corner."""
         track = self.data.track
+        stub = max(
+            CORNER_SD * noise.sd(track), STUB_SHARE * self.min_radius * (not self.data.sampled)
+        )
         for _ in range(MAX_ROUNDS):
             model = adjust(model, track, noise, self.poll)
             strokes = _strokes(model)
             edited = self._sharpened(strokes, np.sort(model.station[track.vertices]), noise)
             if not self.kinds:
-                edited = sketch.tidied(edited, 2 * shortest(model))
+                edited = sketch.tidied(edited, 2 * shortest(model), stub)
             if sketch.kinds_of(edited) == model.kinds:
                 return model
             model = self._relaid(edited, model)
@@ -149,11 +154,7 @@ class Settler:
     def _revised(self, model: Model, noise: Noise) -> Model:
         """Choose the elements again, from the points' offsets from the present ones."""
         track, station = self.data.track, model.station
-        place = model.chain.at(station, model.element)
-        height = model.chain.developed(station, model.element) + place.frame(track.points).imag
-        order = np.argsort(station, kind="stable")
-        weights = noise.weights(track, place.heading, self.plausible.resolution).take(order)
-        profile = Profile(station[order], height[order], weights)
+        profile = unrolled(model, track, noise, self.plausible.resolution)
         now = sketch.layout_of(_strokes(model))
         layout = improve(profile, now, self.poll)
         if layout.kinds == now.kinds:

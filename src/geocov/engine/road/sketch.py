@@ -58,14 +58,18 @@ def layout_of(strokes: list[Stroke]) -> Layout:
     return Layout(kinds_of(strokes).replace("C", "A"), np.append(0, np.cumsum(length)))
 
 
-def tidied(strokes: list[Stroke], shortest: float = 0) -> list[Stroke]:
-    """A sequence that can be adjusted. What is shorter than `shortest` goes to its neighbours."""
+def tidied(strokes: list[Stroke], shortest: float = 0, stub: float = 0) -> list[Stroke]:
+    """A sequence that can be adjusted. What is shorter than `shortest` goes to its neighbours.
+
+    So does what is shorter than `stub` with only corners or ends beside it: it can point anywhere.
+    """
     kept: list[Stroke] = []
     spare = 0.0
-    for stroke in strokes:
+    around = f"C{kinds_of(strokes)}C"
+    for before, stroke, after in zip(around, strokes, around[2:], strict=False):
         if stroke.kind == "C":
             kept += [stroke] * (bool(kept) and kept[-1].kind != "C")
-        elif stroke.length < shortest:
+        elif stroke.length < max(shortest, stub * (before == after == "C")):
             spare += stroke.length
         else:
             kept.append(stroke.grown(spare, 0))
