@@ -1,6 +1,9 @@
-"""Snapping beside the plain PostGIS recipe, on points in groups of three."""
+"""Snapping beside the plain PostGIS recipe, on points in groups of three.
 
-from tests.bench import Result, peak_mb, timed
+snap_layer and its peer are timed by the backend's CPU.
+"""
+
+from tests.bench import Result, backend_seconds, peak_mb, timed
 from tests.support.database import Database
 
 PLAIN = """
@@ -34,7 +37,7 @@ def load(db, count):
 def time_layer(url):
     with Database.connect(url) as db:
         db.run("SELECT geocov._versions()")  # loading scipy would flatter the growth
-        return timed(db.run, "SELECT geocov.snap_layer('points', 1)"), peak_mb(db)
+        return backend_seconds(db, db.run, "SELECT geocov.snap_layer('points', 1)"), peak_mb(db)
 
 
 def run(url, scale):
@@ -59,7 +62,14 @@ def run(url, scale):
         degrees = timed(db.run, EACH_GROUP.format(fused).replace("points", "lonlat"), repeat=2)
         yield Result("snap_generalized on longitude/latitude", degrees, "on a grid", ours, 3)
 
-        plain = timed(db.run, PLAIN)
+        db.run("CREATE TABLE heights AS SELECT id, ST_Force3D(geom, id) AS geom, cov FROM points")
+        for case, query in {
+            "with Z": EACH_GROUP.format(fused).replace("points", "heights"),
+            "by 'mean'": EACH_GROUP.format(fused.removesuffix(")") + ", 'mean')"),
+        }.items():
+            yield Result(f"snap_generalized {case}", timed(db.run, query), "weighted, 2D", ours, 3)
+
+        plain = backend_seconds(db, db.run, PLAIN)
         db.run("CHECKPOINT")
         seconds, memory = time_layer(url)
         peer = "DBSCAN, centroid, UPDATE"

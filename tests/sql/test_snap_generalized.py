@@ -115,6 +115,28 @@ def test_order_and_path_do_not_matter(db, srid, centre, unit):
         assert tuple(found)[2:] == pytest.approx((*node.cov, *node[3:]), 1e-9)
 
 
+@pytest.mark.parametrize("srid, centre, unit", [(25832, 6e6, 1), (4326, 60, 1e-3)])
+@pytest.mark.parametrize("method", ["weighted", "mean", "move"])
+def test_heights_and_methods_in_sql_are_the_engine_s(db, srid, centre, unit, method):
+    rng = np.random.default_rng(5)
+    roots = rng.normal(0, 30 if srid == 4326 else 1, (3, 2, 2))
+    covs = [str(tuple(row)) for row in from_matrix(roots @ roots.transpose(0, 2, 1)).tolist()]
+    fields = f"ST_SRID(geom), ST_Zmflag(geom), ST_Z(ST_Force4D(geom)), ST_M(ST_Force4D(geom))"
+    given = "%s::text[]::geometry[], %s::geocov.cov[], %s"
+    for kind, cov in itertools.product(["", "Z", "M", "ZM"], [covs, covs[:1]]):
+        rows = np.hstack([rng.normal(centre, unit, (3, 2)), rng.normal(9, 3, (3, len(kind)))])
+        geom = [f"SRID={srid};POINT {kind}({' '.join(map(repr, row))})" for row in rows.tolist()]
+        quick, engine = (
+            db.row(f"SELECT {fields}, {FIELDS} FROM (SELECT ({call}).*) node", geom, cov, method)
+            for call in (
+                f"geocov._snap_from_plane({given})",
+                f"(geocov._snap_independent({given}, {srid == 4326})).value",
+            )
+        )
+        assert (quick.x, quick.y) == pytest.approx((engine.x, engine.y), rel=0, abs=1e-8 * unit)
+        assert tuple(quick) == pytest.approx(tuple(engine), 1e-8)
+
+
 @pytest.mark.parametrize("srid", [4326, 4269])
 def test_metres_across_the_antimeridian(db, srid):
     node = independent(db, [[179.99999, 0], [-179.99997, 0]], circles(1, 1), srid=srid)
@@ -169,7 +191,8 @@ IMPOSSIBLE = np.kron([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]], np.eye(2))
     ],
 )
 def test_bad_input_is_named(db, arguments, says):
-    assert says in db.error(f"SELECT geocov.snap_generalized({arguments})")
+    for method in [""] if says == "median" else ["", ", 'mean'"]:
+        assert says in db.error(f"SELECT geocov.snap_generalized({arguments}{method})")
 
 
 def test_null_gives_null(db):
