@@ -121,7 +121,7 @@ def test_heights_and_methods_in_sql_are_the_engine_s(db, srid, centre, unit, met
     rng = np.random.default_rng(5)
     roots = rng.normal(0, 30 if srid == 4326 else 1, (3, 2, 2))
     covs = [str(tuple(row)) for row in from_matrix(roots @ roots.transpose(0, 2, 1)).tolist()]
-    fields = f"ST_SRID(geom), ST_Zmflag(geom), ST_Z(ST_Force4D(geom)), ST_M(ST_Force4D(geom))"
+    fields = "ST_SRID(geom), ST_Zmflag(geom), ST_Z(ST_Force4D(geom)), ST_M(ST_Force4D(geom))"
     given = "%s::text[]::geometry[], %s::geocov.cov[], %s"
     for kind, cov in itertools.product(["", "Z", "M", "ZM"], [covs, covs[:1]]):
         rows = np.hstack([rng.normal(centre, unit, (3, 2)), rng.normal(9, 3, (3, len(kind)))])

@@ -215,7 +215,8 @@ def test_a_crowd_keeps_every_rule(db, tolerance, seed):
     before = vertices(db, "t")
     run = snap(db, tolerance)
     assert run.features_changed > (50 if tolerance else 40)
-    # Without a tolerance, up to ten are at matches that are ambiguous, or would do harm.
+    # Without a tolerance, over 50 change only if lines may cross anew, or if a vertex may take one
+    # of two partners that are about as likely (χ² of 3.4 and 4.0, or of 0.9 and 1.5, for seed 2).
     changed_or_listed = """
         SELECT count(*) FROM t WHERE id::text IN (SELECT row_key FROM geocov.change)
             OR EXISTS (SELECT FROM geocov.conflict c WHERE c.row_key = t.id::text

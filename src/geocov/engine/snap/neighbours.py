@@ -24,7 +24,8 @@ def check_crowding(pairs: float, points: int) -> None:
         raise InputError(
             f"the tolerance puts {2 * pairs / points:.0f} or more neighbours within reach of "
             "the average vertex",
-            "Give a tolerance near the size of the errors, in the layer's unit of length.",
+            "Give a tolerance near the size of the errors, in the layer's unit of length, or work "
+            "on a smaller area at a time.",
         )
 
 
