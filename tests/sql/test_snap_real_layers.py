@@ -38,6 +38,11 @@ HELD, MOVING = "hold => '{second}'", "with_layers => '{second}'"
         ("dc_roads", {"a": 3, "b": 0.5}, 5, HELD + ", node_held => true", 50),
         ("za_farms", {"a": 1}, 5, "dry_run => false", 1200),
         ("paris18_parcels", {"a": 0.3}, 1, "dry_run => false", 20),
+        ("kastoria_parcels", {"a": 0.45}, 1, "dry_run => false", 5),
+        ("nc_counties", {"mosaic": 300}, 3000, "dry_run => false", 70),
+        ("nc_counties", {"b": 500, "a": 50}, 3000, HELD, 60),
+        ("providence_precincts", {"a": 5, "b": 2}, 10, MOVING, 90),
+        ("ri_precincts_dirty", {"a": 5}, 20, "dry_run => false", 8),
     ],
 )
 def test_no_harm(db, shared_data, name, sds, tolerance, options, least):
