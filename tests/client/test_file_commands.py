@@ -282,10 +282,10 @@ def test_links_in_a_file_move_the_map(geocov, folder):
 
 def test_the_released_form_takes_its_table_after_a_flag_and_can_export(geocov, url):
     geocov("load", url, "lots.shp", "--sd", 0.3)
-    geocov("reconcile", url, "--tolerance", 1, "lots", "--output", "a.gpkg")
+    geocov("reconcile", url, "--tolerance", 1, "lots", "--output", "a.shp")
     with Database.connect(url) as db:
         assert db.value("SELECT max(ST_XMin(geom)) FROM lots") == approx(500010.2)
-    assert bounds("a.gpkg")[1, 0] == approx(10.2)
+    assert bounds("a.shp")[1, 0] == approx(10.2)
     assert "--sd is for files" in geocov("snap", url, "lots", "--sd", 1, status=1)
     assert "name a table" in geocov("snap", url, status=1)
 

@@ -180,6 +180,18 @@ def test_an_intersection_keeps_its_sds(db):
     assert np.divide(size_sds(db, (piece[0], db.value(scaled, piece[1]))), 3) == wanted
 
 
+def test_a_row_that_is_clipped_keeps_the_error_of_its_edges(db):
+    """By hand: 50 m are left of each long edge, around the fraction 0.225."""
+    make_layer(db, "lot", [("POLYGON((0 0, 200 0, 200 10, 0 10, 0 0))", 0.3)])
+    wanted = approx(0.3 * 50 * (2 * (0.225**2 + 0.775**2)) ** 0.5, rel=0.02)
+    for edit in (
+        "ST_Intersection(geom, ST_MakeEnvelope(20, -5, 70, 30, ST_SRID(geom)))",
+        "ST_Rotate(geom, 1)",
+    ):
+        db.run(f"UPDATE lot SET geom = {edit}")
+        assert db.value("SELECT (geocov.measure_area(geom, cov)).sd FROM lot") == wanted
+
+
 def test_a_part_of_an_intersection_errs_large(db):
     whole, _ = cut_from_lot(db, f"MULTIPOLYGON({TEETH})", 0)
     part = carried(db, whole, "ST_GeometryN(g, 1)")

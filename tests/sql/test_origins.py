@@ -234,6 +234,18 @@ def test_apply_network_leaves_other_vertices_their_origins(db):
     assert sd(db, "again") == pytest.approx(TWO)
 
 
+@pytest.mark.slow
+def test_the_points_of_a_very_large_network_correlate(db):
+    """Each of 25,100 vague points has a side shot that is good to 2 mm."""
+    truth = chains.spread(25_100)
+    add_source(db, "map", 0.3)
+    add_layer(db, "line", "map", chains.lines([truth[0] + np.array([[0, 0], [60, 0]])]))
+    chains.survey_points(db, np.random.default_rng(0), "n", truth, 0.05)
+    db.run("SELECT geocov.apply_network('n', 'line', 1)")
+    found = db.value("SELECT (geocov.measure_feature(geom, cov)).length_sd FROM line")
+    assert found == pytest.approx(0.002, rel=0.01)
+
+
 def test_a_free_network_s_datum_is_part_of_its_model(db):
     survey_lot(db)
     db.run("UPDATE geocov.survey_point SET role = 'datum', cov = NULL")

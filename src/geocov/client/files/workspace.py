@@ -129,7 +129,7 @@ def open_workspace(arguments: Namespace, inputs: Sequence[LayerInput]) -> Iterat
         name for name, place in zip(names, places, strict=True) if places.count(place) > 1
     ]:
         raise UserError(f"{twice[0]} is given twice")
-    if arguments.output and any(each.written for each in inputs):
+    if arguments.output and files and any(each.written for each in inputs):
         written = [
             replace(layer, columns=layer.attributes(), origins=None)
             for layer, given in zip(files, inputs, strict=False)
