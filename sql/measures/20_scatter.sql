@@ -6,10 +6,15 @@ RETURNS geometry LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE COST 1000
 SET search_path FROM CURRENT AS $$
 DECLARE
     geographic boolean := geocov._is_geographic(geom);
-    pieces geometry[] := (geocov._band_strips(geocov._bounded_ewkb(geom), array_send(cov),
-        geocov._ellipse_factor(confidence), geographic)).value;
+    pieces geometry[];
     band geometry;
 BEGIN
+    IF cardinality(cov) > 100000 THEN  -- a refusal need not wait for so many entries to be handed over
+        PERFORM geocov._band_strips(
+            geocov._bounded_ewkb(geom), array_send(ARRAY[(0, 0, 0)::geocov.cov]), 1, geographic);
+    END IF;
+    pieces := (geocov._band_strips(geocov._bounded_ewkb(geom), array_send(cov),
+        geocov._ellipse_factor(confidence), geographic)).value;
     IF ST_IsEmpty(geom) THEN
         RETURN ST_SetSRID('POLYGON EMPTY'::geometry, ST_SRID(geom));
     END IF;
