@@ -6,6 +6,9 @@
 CREATE OR REPLACE FUNCTION geocov._root_table(layer regclass) RETURNS oid LANGUAGE sql STABLE
 RETURN coalesce(pg_partition_root(layer), layer);
 
+CREATE OR REPLACE FUNCTION geocov._own_xid() RETURNS bigint LANGUAGE sql STABLE
+RETURN pg_current_xact_id()::text::bigint;
+
 -- A transaction before this one is in every snapshot that is still in use.
 CREATE OR REPLACE FUNCTION geocov._oldest_needed_writer() RETURNS bigint
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -82,23 +85,20 @@ BEGIN
 END $$;
 
 -- Before each statement that writes a layer: says who writes, or if the transaction has done so,
--- clears its last statement's notes. One transaction in 128 does the housekeeping; random() would
--- disturb the caller's seeded sequence. A one-row edit would feel a pinned search_path.
-CREATE OR REPLACE FUNCTION geocov._begin_statement(layer_id integer, written regclass) RETURNS void
+-- clears its last statement's notes. One transaction in 512 does the housekeeping; random() would
+-- disturb the caller's seeded sequence. A one-row edit would feel a pinned search_path, or a call
+-- by way of the trigger's function; so this is the trigger's condition, and always true.
+CREATE OR REPLACE FUNCTION geocov._begin_statement(layer_id integer, written regclass) RETURNS boolean
 LANGUAGE plpgsql SET row_security = on AS $$
-DECLARE
-    own bigint := pg_catalog.pg_current_xact_id()::pg_catalog.text;
-    root pg_catalog.oid := geocov._root_table(written);
-    ignored pg_catalog.text;
 BEGIN
-    IF geocov._may_edit(root) THEN
-        INSERT INTO geocov._writer VALUES (own, root) ON CONFLICT DO NOTHING;
-    END IF;
+    INSERT INTO geocov._writer SELECT geocov._own_xid(), geocov._root_table(written)
+    WHERE geocov._may_edit(geocov._root_table(written)) ON CONFLICT DO NOTHING;
     IF NOT FOUND THEN
-        ignored := geocov._clear_notes(layer_id);
-    ELSIF pg_catalog.int4eq(pg_catalog.int4mod(pg_catalog.hashint8(own), 128), 0) THEN
+        PERFORM geocov._clear_notes(layer_id);
+    ELSIF pg_catalog.int4eq(pg_catalog.int4mod(pg_catalog.hashint8(geocov._own_xid()), 512), 0) THEN
         PERFORM geocov._forget_expired();
     END IF;
+    RETURN true;
 END $$;
 
 CREATE OR REPLACE FUNCTION geocov._require_current_neighbours(layer_id integer) RETURNS void LANGUAGE sql

@@ -143,8 +143,7 @@ BEGIN
         RETURN coalesce(NEW, OLD);
     ELSIF pg_catalog.int4gt(TG_NARGS, 0) THEN
         IF pg_catalog.texteq(TG_ARGV[0], 'statement') THEN
-            ignored := geocov._begin_statement({id}, TG_RELID);
-            {require_current}
+            PERFORM geocov._require_current_neighbours({id});
         ELSIF pg_catalog.texteq(TG_ARGV[0], 'deleted') THEN
             IF NOT geocov._is_in_batch('geocov.batch_{id}', OLD.xmax) THEN
                 ignored := geocov._remember({id}, OLD, OLD.{geom_column:I}, deleted => true);
@@ -231,8 +230,6 @@ $body$, to_jsonb(layer) || jsonb_build_object(
             -- More than rounding moves one vertex alone, in coordinates.
             'clearance', CASE WHEN geocov._srid_is_geographic(geocov._column_srid(layer)) THEN 2e-6 ELSE 0.5 END,
             'accuracy', coalesce(layer.accuracy_column, 'cov_source'),
-            'require_current', CASE WHEN layer.inherit
-                THEN format('PERFORM geocov._require_current_neighbours(%s);', layer.id) END,
             'protect', CASE WHEN layer.protect_exact THEN 'ignored := geocov._keep_exact(edit);' END,
             'edited_cov', CASE WHEN EXISTS (SELECT FROM geocov._own_before_triggers(layer.layer))
                 THEN '_edited_cov_after_triggers' ELSE '_edited_cov' END)));

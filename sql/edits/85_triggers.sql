@@ -74,8 +74,10 @@ BEGIN
     SELECT m, t.name::name, t.for_each_row AND m <> layer.layer,
         geocov._format(t.template, names || jsonb_build_object('name', quote_ident(t.name), 'table', m))
     FROM geocov._table_tree(layer.layer) m, (VALUES
+        -- Its condition does the work. Only inherit leaves some for the function.
         (true, 'zz_geocov_statement', false, $$CREATE OR REPLACE TRIGGER {name}
-            BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON {table} EXECUTE FUNCTION {function}('statement')$$),
+            BEFORE INSERT OR UPDATE OR DELETE OR TRUNCATE ON {table}
+            WHEN (geocov._begin_statement({id}, {table:L}) = {inherit}) EXECUTE FUNCTION {function}('statement')$$),
         (has_own, '!_geocov_sent', true, $$CREATE OR REPLACE TRIGGER {name}
             BEFORE INSERT OR UPDATE ON {table} FOR EACH ROW EXECUTE FUNCTION {function}('sent')$$),
         (true, last || '_geocov_row', true, $$CREATE OR REPLACE TRIGGER {name}
