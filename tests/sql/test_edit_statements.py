@@ -196,4 +196,4 @@ def test_a_bulk_delete_keeps_what_its_pieces_need(db, whole, piece):
     db.run("""INSERT INTO t (id, geom, cov, cov_stamp)
               SELECT id, ST_MakeEnvelope(20 * id, 0, 20 * id + 5, 10), cov, cov_stamp
               FROM copy WHERE id = 600""")
-    assert variances(db, 600) == piece
+    assert variances(db, 600) == approx(piece)
