@@ -8,7 +8,7 @@ import shapely
 
 from geocov.engine.origins.records import Block, unpack
 from tests.support.coverages import bricks, load, perturbed, reconcile, store, voronoi
-from tests.support.layers import contents
+from tests.support.layers import conflict_kinds, contents, vertices
 from tests.support.tiling import county, measured
 
 ONE_PIECE = 10**9
@@ -99,23 +99,38 @@ def test_a_tile_size_that_is_no_count_is_refused(db, given):
         (None, ", with_layers => '{h}'"),
         (1.2, ", hold => '{h}', scope => 'between_layers', suspects => 'skip', dry_run => true"),
         (1.2, ", area => ST_Buffer(ST_Point(100, 100), 70)"),
-        (1.2, ", keep_shape => true"),
     ],
 )
 def test_options(db, tolerance, options):
     rng = np.random.default_rng(3)
-    geoms, sds = dirty(rng, county(rng, 22))
+    geoms, sds = dirty(rng, county(rng, 18))
     other = rng.random(len(geoms)) < 0.2
     store(db, "t", geoms[~other], sds[~other])
     store(db, "h", geoms[other], sds[other])
-    assert same_in_tiles(db, 1200, tolerance, options, ("t", "h"))["changes"]
+    assert same_in_tiles(db, 900, tolerance, options, ("t", "h"))["changes"]
+
+
+@pytest.mark.slow
+def test_keep_shape_leaves_what_hangs_together_in_one_tile(db):
+    rng = np.random.default_rng(5)
+    block = perturbed(rng, bricks(rng, 3), [0.1] * 9)
+    blocks = [shapely.transform(block, lambda xy, k=k: xy + (50 * k, 0)) for k in range(3)]
+    store(db, "t", np.concatenate(blocks), 0.1)
+    results = []
+    for most in ONE_PIECE, 20:
+        db.run("SELECT set_config('geocov.tile_vertices', %s, true)", str(most))
+        run = reconcile(db, "t", 1, ", keep_shape => true")
+        results.append((np.vstack(vertices(db, "t")), conflict_kinds(db, run)))
+        assert db.value("SELECT geocov.undo(%s)", run.run_id) == 27
+    assert results[1][0] == pytest.approx(results[0][0], abs=1e-9)
+    assert results[1][1] == results[0][1]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("srid", "west"), [(4326, 11), (4326, 179.998), (3857, 11)])
 def test_longitude_and_latitude_with_correlated_errors_and_a_second_run(db, srid, west):
     rng = np.random.default_rng(4)
-    geoms, sds = dirty(rng, county(rng, 22))
+    geoms, sds = dirty(rng, county(rng, 18))
     geoms = shapely.transform(geoms, lambda xy: xy / (55800, 111400) + (west, 60))
     geoms = shapely.transform(geoms, lambda xy: xy - (xy > 180) * 360)
     if srid == 3857:
@@ -126,7 +141,7 @@ def test_longitude_and_latitude_with_correlated_errors_and_a_second_run(db, srid
     store(db, "t", geoms, sds, srid)
     db.run("UPDATE geocov.source SET correlation_length = 50, shared_share = 0.5")
     assert reconcile(db, "t", 0.3).features_changed
-    assert same_in_tiles(db, 1200, 1.2)["changes"]
+    assert same_in_tiles(db, 900, 1.2)["changes"]
 
 
 @pytest.mark.slow
@@ -139,5 +154,5 @@ def test_longitude_and_latitude_with_correlated_errors_and_a_second_run(db, srid
     ],
 )
 def test_real_layers(db, shared_data, file, sd, tolerance, tiles):
-    vertices = shapely.get_num_coordinates(load(db, shared_data, file, "t", sd)).sum()
-    assert same_in_tiles(db, vertices // tiles + 1, tolerance)["changes"]
+    count = shapely.get_num_coordinates(load(db, shared_data, file, "t", sd)).sum()
+    assert same_in_tiles(db, count // tiles + 1, tolerance)["changes"]
