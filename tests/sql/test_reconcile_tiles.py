@@ -114,7 +114,7 @@ def test_options(db, tolerance, options):
 def test_keep_shape_leaves_what_hangs_together_in_one_tile(db):
     rng = np.random.default_rng(5)
     block = perturbed(rng, bricks(rng, 3), [0.1] * 9)
-    blocks = [shapely.transform(block, lambda xy, k=k: xy + (50 * k, 0)) for k in range(3)]
+    blocks = [shapely.transform(block, lambda xy, k=k: xy + 50 * k) for k in range(3)]
     store(db, "t", np.concatenate(blocks), 0.1)
     results = []
     for most in ONE_PIECE, 20:

@@ -1,5 +1,6 @@
 """Working tile by tile until all agree. See docs/methods/tiles.md."""
 
+import gc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -104,6 +105,8 @@ class Tiling:
                     yield TileResult(tile.number, [])
                 elif len(window := self.near.window(tile.in_view)) > len(tile.window):
                     yield self._work(tile, window, part_of(self.poll, share))
+                    # Python times this by the number of objects, and meshes are few and large.
+                    gc.collect()
             due = self._disputed() or self._for_gaps()
 
     def _add(self, own: Ints, spans: Ints) -> _Tile:
