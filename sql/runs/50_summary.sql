@@ -45,7 +45,8 @@ BEGIN ATOMIC
     WHERE a.n < b.n AND a.x0 <= b.x1 AND b.x0 <= a.x1 AND a.y0 <= b.y1 AND b.y0 <= a.y1;
 END;
 
--- Enclosed ground that no polygon covers, other than a hole of one polygon's own.
+-- Enclosed ground that no polygon covers, other than a hole of one polygon's own: that has
+-- the box and the area of its ring.
 CREATE OR REPLACE FUNCTION geocov._gaps(polygons geometry[])
 RETURNS SETOF geometry LANGUAGE sql IMMUTABLE PARALLEL SAFE SET jit = off
 BEGIN ATOMIC
@@ -53,9 +54,10 @@ BEGIN ATOMIC
     SELECT bare.geom
     FROM covered c, ST_Dump(ST_Difference(ST_Expand(c.geom, 1), c.geom)) bare
     WHERE ST_XMin(bare.geom) >= (SELECT ST_XMin(geom) FROM covered)
-        AND Box3D(bare.geom)::text NOT IN (
-            SELECT Box3D(ring.geom)::text
-            FROM unnest(polygons) p, ST_Dump(p) part, ST_DumpRings(part.geom) ring
+        AND (Box3D(bare.geom)::text, ST_Area(bare.geom)::float4) NOT IN (
+            SELECT Box3D(ring.geom)::text, (ST_Area(ring.geom) * rounding)::float4
+            FROM unnest(polygons) p, ST_Dump(p) part, ST_DumpRings(part.geom) ring,
+                unnest('{0.99999999, 1.00000001}'::float8[]) rounding
             WHERE ring.path[1] > 0);
 END;
 
@@ -103,7 +105,7 @@ DECLARE
     touching float8;  -- lengths and widths below this are rounding
 BEGIN
     WITH feature AS MATERIALIZED (SELECT * FROM geocov._features_at(run, side))
-    SELECT (SELECT ST_SRID(geom) FROM feature LIMIT 1),
+    SELECT coalesce((SELECT ST_SRID(geom) FROM feature LIMIT 1), (geocov._features_sql(run.layers[1], NULL)).srid),
         ARRAY(SELECT p FROM feature,
                 ST_CollectionExtract(ST_MakeValid(ST_Force2D(ST_CollectionExtract(geom, 3))), 3) p
             WHERE ST_Dimension(geom) = 2 AND NOT ST_IsEmpty(p)),

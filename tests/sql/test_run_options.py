@@ -89,6 +89,14 @@ def test_the_summary_counts_only_faults(db):
     assert "no run 0" in db.error("SELECT geocov.run_summary(0)")
 
 
+def test_the_summary_counts_what_is_left_of_a_half_filled_hole(db):
+    court = "POLYGON((0 0, 30 0, 30 30, 0 30, 0 0), (10 10, 20 10, 20 20, 10 20, 10 10))"
+    coverages.store(db, "t", [court, "POLYGON((10 10, 20 10, 20 20, 10 10))"], 0.3, 2263)
+    assert summary(db, snap(db, 1).run_id)["gap area"] == (50, 50, "ft2")
+    nowhere = snap(db, 1, ", area => ST_MakeEnvelope(90, 90, 99, 99)")
+    assert summary(db, nowhere.run_id)["gap area"] == (0, 0, "ft2")
+
+
 def test_the_command_passes_each_option(url):
     with Database.connect(url) as db:
         make_layer(db, "t", PARCELS)

@@ -167,6 +167,7 @@ def reconcile_layer(run_id: int) -> int:
     run, most = LayerRun(run_id), _tile_vertices()
     rows = run.stored(list(run.names), run.area, layer_in_lots)
     movable = np.repeat(~np.isin(rows.layer, run.hold), np.diff(rows.shapes.shape_start))
+    movable &= np.diff(rows.shapes.part_start) > 0
     if movable.any() and (rows.shapes.part_kind[movable] == POINT).all():
         raise InputError(
             f"{run.names[run.layers[0]]} holds points, which have no boundary",
