@@ -1,7 +1,7 @@
 """Giving features that each have their own version of a boundary one version to share.
 
 `layer.reconcile_layers` cuts the features into independent pieces, and hands them to `batch`
-some at a time. An attempt (`stages.attempt`) goes through these stages, each a package:
+some at a time. A batch goes through these stages (`stages.Joining`), each a package:
 
     mesh     Features -> Mesh       lines and rings as paths through shared nodes
     match    Mesh -> Links          where two paths run together, and which places correspond
@@ -11,7 +11,8 @@ some at a time. An attempt (`stages.attempt`) goes through these stages, each a 
 
 Match and join alternate until nothing is left to join. Join and close each keep the rule that no
 outline moves too far and that the less accurate side gives way. `check` then judges the new shapes
-alone, `withhold` chooses the joins at fault, and `batch` tries again round those places.
+alone, and `withhold` chooses the joins at fault. `batch` takes those back, and makes another
+attempt at close and report round those places.
 
 `pair.reconcile_pair` fuses two single lines, with mesh, match and join. `JoinRules` holds what the
 user asked for. The mathematics is in docs/methods/boundaries.md, and the rule in

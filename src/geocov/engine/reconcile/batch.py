@@ -1,7 +1,8 @@
 """One batch of features, tried until it does no harm.
 
-The first attempt takes them all. Each later one withholds what was at fault, and works only round
-it: on the features there, its core, with all their neighbours in view, its window.
+They are joined once, and the first attempt finishes them all. Each later one takes back what was
+at fault, and works only round it: on the features there, its core, with all their neighbours in
+view, its window.
 """
 
 from dataclasses import replace
@@ -21,9 +22,9 @@ from geocov.engine.reconcile.report.conflicts import (
     BoundaryConflict,
     ambiguous,
     avoided_harm,
-    left_apart,
     suspects,
 )
+from geocov.engine.reconcile.report.leftovers import left_apart
 from geocov.engine.reconcile.report.outcome import Redrawn
 from geocov.engine.reconcile.rules import JoinRules
 from geocov.engine.reconcile.stages import Attempt, Joining, meshed
@@ -34,7 +35,7 @@ from geocov.engine.withhold import redrawn as differing
 
 # How far round a fault each attempt withholds the joins, in reaches; at first only single ones.
 # A feature that is still at fault after the last stays as it is.
-SPREADS = 0.02, 0.02, 0.5, 1, 2, 4, 8, 16
+SPREADS = 0.02, 0.25, 1, 4, 16
 # A feature is precise if its sd is below this share of the tolerance.
 PRECISE = 1 / 30
 
@@ -82,7 +83,7 @@ class _Batch:
             if len(harm.shape):
                 avoided = appended(avoided, *harm)
                 harm = harm._replace(shape=np.searchsorted(window, harm.shape))
-                again |= self._withhold(part, result, window, harm)
+                again |= self._withhold(result, window, harm)
             if not again.any():
                 return avoided
             core = again
@@ -140,8 +141,8 @@ class _Batch:
         harm = taken(harm, due[harm.shape] | flagged(len(harm.shape), beside))
         return harm._replace(shape=window[harm.shape])
 
-    def _withhold(self, part: Features, result: Attempt, window: Ints, harm: Harm) -> Bools:
-        """Returns the features to work again: those at fault, and those that pass its cause."""
+    def _withhold(self, result: Attempt, window: Ints, harm: Harm) -> Bools:
+        """Returns the features to work again: those at fault, and those that share its cause."""
         features, reach, count = self.joining.features, self.reach[window], len(self.reach)
         at_fault = flagged(count, window[harm.shape])
         spread = np.array(SPREADS).take(self.tried[window[harm.shape]], mode="clip")
@@ -150,12 +151,11 @@ class _Batch:
         rows = members(features.shapes.vertex_start, window)[1]
         hopeless = flagged(count, window[helpless]) | at_fault & (self.tried >= len(SPREADS))
         self.joining = self.joining.without(rows[vertex], np.flatnonzero(hopeless))
-        xy = np.vstack([part.shapes.xy[vertex], corner])
-        outlines = Outlines.of(part.shapes, part.space)
-        _, passing, _, distance = outlines.near(xy, np.full(len(xy), reach.max()))
-        passing = passing[distance <= reach[outlines.shape[passing]]]
+        mesh = result.mesh
+        at_corner = np.isin(mesh.xy @ (1, 1j), corner @ (1, 1j))
+        passing = mesh.parts_at(np.append(mesh.node_of[mesh.point_of[vertex]], at_corner.nonzero()))
         may_change = ~features.frozen & (~features.held | self.rules.options.node_held)
-        again: Bools = at_fault | flagged(count, window[outlines.shape[passing]]) & may_change
+        again: Bools = at_fault | flagged(count, window[mesh.parts.feature[passing]]) & may_change
         self.tried += again
         return again
 

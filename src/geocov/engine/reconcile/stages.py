@@ -23,7 +23,7 @@ from geocov.engine.reconcile.report.outcome import Redrawn, redraw
 from geocov.engine.reconcile.rules import JoinRules
 from geocov.engine.tables import flagged
 
-# A polygon that has taken a sliver may run beside an edge that it can join.
+# A polygon that has taken a sliver may run beside an edge that it can join, and so leave another.
 PASSES = 2
 
 
@@ -101,10 +101,10 @@ class Joining:
         slivers = start.outlines[start.node[:0]]
         for done in range(PASSES + 1):
             mesh, joined = join_paths(mesh, rules, active, poll)
-            if done == PASSES or not ((unclosed | joined) & start.parts.polygon).any():
+            unclosed = unclosed | joined
+            if done == PASSES or not (unclosed & start.parts.polygon).any():
                 break
-            active = active | joined | unclosed
-            closed = close(window(mesh, rules, active), start, rules, active, corners, poll)
+            closed = close(window(mesh, rules, unclosed), start, rules, unclosed, corners, poll)
             mesh, unclosed = completed(closed.mesh, mesh), np.zeros_like(active)
             if not done:
                 mesh, unclosed = join_dead_ends(mesh, rules, closed.dead_end, poll)

@@ -1,3 +1,3 @@
 """Making matched places one node: `links` applies the safe ones, `folds` mends paths that double
-back, and `rounds` repeats both.
+back, `rounds` repeats both, and `undo` takes nodes apart again.
 """

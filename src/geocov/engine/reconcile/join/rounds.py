@@ -18,6 +18,7 @@ from geocov.engine.tables import flagged, taken
 
 # Each round halves the number of versions of a boundary, or nearly.
 MAX_ROUNDS = 40
+# The same fold may come back with every round, so a part is left alone after this many.
 MAX_UNFOLDINGS = 3
 
 
@@ -65,12 +66,16 @@ def join_paths(mesh: Mesh, rules: JoinRules, active: Bools, poll: Poll) -> tuple
     are looked at once more with their neighbours: a join may have waited for one between others.
     Returns the parts that changed too.
     """
-    touched, ever, unfoldings = active & ~mesh.parts.polygon, np.zeros_like(active), 0
+    touched, ever = active & ~mesh.parts.polygon, np.zeros_like(active)
+    unfoldings = np.zeros(len(active), np.int64)
     for _ in range(MAX_ROUNDS):
         if last_look := not active.any():
             if not touched.any():
                 break
-            active, touched = parts_near(mesh, rules, touched), active
+            active, touched = (
+                parts_near(mesh, rules, touched) & (unfoldings < MAX_UNFOLDINGS),
+                active,
+            )
         view = window(mesh, rules, active)
         joined, node = _join_stretches(view, rules, active, poll)
         changed = joined.parts_at(node)
@@ -81,12 +86,11 @@ def join_paths(mesh: Mesh, rules: JoinRules, active: Bools, poll: Poll) -> tuple
             if (folds := find_folds(joined, active & ~changed, poll)).any():
                 joined, node = apply_links(joined, rules, fold_links(joined, rules, folds))
                 if not len(node):
+                    unfoldings += joined.parts_at(joined.node[folds])
                     joined, node = unfolded(joined, folds)
-                    unfoldings += 1
                 changed |= joined.parts_at(node)
         if joined is not view:
             mesh = completed(joined, mesh)
-        active, touched, ever = changed, touched | changed, ever | changed
-        if unfoldings == MAX_UNFOLDINGS:  # the same fold may come back with every round
-            break
+        active = changed & (unfoldings < MAX_UNFOLDINGS)
+        touched, ever = touched | active, ever | changed
     return mesh, ever

@@ -1,1 +1,3 @@
-"""What a mesh means for the user: the `outcome`, the `ambiguity` of joins, and the `conflicts`."""
+"""What a mesh means for the user: the `outcome`, the `ambiguity` of joins, the `conflicts` that
+arose on the way, and the `leftovers` in the final shapes.
+"""
