@@ -16,6 +16,7 @@ from geocov.engine.reconcile.features import Features
 from geocov.engine.reconcile.join.links import apply_links
 from geocov.engine.reconcile.match.anchors import find_anchors
 from geocov.engine.reconcile.match.ends import loose_ends
+from geocov.engine.reconcile.match.steps import Links
 from geocov.engine.reconcile.match.stretches import find_links
 from geocov.engine.reconcile.mesh.build import build_mesh
 from geocov.engine.reconcile.mesh.detail import detailed
@@ -23,7 +24,8 @@ from geocov.engine.reconcile.mesh.excerpt import Excerpt
 from geocov.engine.reconcile.mesh.knots import untied
 from geocov.engine.reconcile.mesh.shapes import mesh_to_shapes
 from geocov.engine.reconcile.mesh.window import completed, window
-from geocov.engine.reconcile.report.outcome import Redrawn
+from geocov.engine.reconcile.report.ambiguity import find_rivals
+from geocov.engine.reconcile.report.outcome import Redrawn, redraw
 from geocov.engine.reconcile.rules import JoinRules
 from geocov.engine.reconcile.stages import Joining, meshed
 from geocov.engine.reconcile.withhold import withhold
@@ -198,6 +200,33 @@ class TestJoin:
         halfway = box(0.002, 0.002, 10.002, 10.002).buffer(0.01)
         assert result.geoms[0].equals(result.geoms[1])
         assert result.geoms[0].hausdorff_distance(halfway) < 0.002
+
+    def test_detail_keeps_its_heights_and_no_order_or_direction_matters(self):
+        xy = shapely.get_coordinates(box(0, 0, 10, 10).buffer(0.01))
+        survey = shapely.Polygon(np.column_stack([xy, xy[:, 0]]))
+        sketch = shapely.force_3d(box(-0.5, -0.6, 10.4, 10.7), 7)
+        one = reconciled([survey, sketch], [0.02, 1], 4, [0, 1]).geoms
+        other = reconciled(shapely.reverse([sketch, survey]), [1, 0.02], 4, [1, 0]).geoms[::-1]
+        heights = [shapely.get_coordinates(each, include_z=True)[:, 2] for each in one]
+        assert (heights[0] == xy[:, 0]).all() and (heights[1] == 7).all()
+        assert (shapely.normalize(one) == shapely.normalize(other)).all()
+
+    @pytest.mark.parametrize("node_held", [False, True])
+    def test_a_vertex_that_comes_to_held_detail_lies_on_it(self, node_held):
+        bend = box(0, 0, 10, 10).buffer(0.01).exterior.coords[:20]
+        kerb = shapely.LineString(bend)
+        features = features_of(
+            [kerb, "LINESTRING(-0.3 -0.3, -9 -9)"], [0.02, 1], [0, 1], [True, False]
+        )
+        mesh, rules = build_mesh(features, tie=JoinRules(4)), JoinRules(4)
+        (chord,) = np.flatnonzero(mesh.segment == mesh.detail.segment[0])
+        tip = np.flatnonzero((mesh.xy_of(mesh.node) == -0.3).all(axis=1))
+        link = Links(tip, np.zeros(1), np.array([chord]), np.array([0.4]), tip < 0, 0.0 * tip)
+        joined = apply_links(mesh, rules, link)[0]
+        rivals = find_rivals(mesh, joined, features, rules)
+        held, spur = to_geoms(redraw(mesh, joined, features, rivals, node_held).shapes)
+        assert shapely.get_point(spur, 0).distance(kerb) < 1e-12
+        assert held.hausdorff_distance(kerb) < 1e-12 and len(held.coords) >= len(bend)
 
     def test_a_join_that_is_taken_back_leaves_the_input(self):
         lines = [

@@ -72,10 +72,8 @@ def join_paths(mesh: Mesh, rules: JoinRules, active: Bools, poll: Poll) -> tuple
         if last_look := not active.any():
             if not touched.any():
                 break
-            active, touched = (
-                parts_near(mesh, rules, touched) & (unfoldings < MAX_UNFOLDINGS),
-                active,
-            )
+            active, touched = parts_near(mesh, rules, touched), active
+            active = active & (unfoldings < MAX_UNFOLDINGS)
         view = window(mesh, rules, active)
         joined, node = _join_stretches(view, rules, active, poll)
         changed = joined.parts_at(node)
