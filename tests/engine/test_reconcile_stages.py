@@ -375,6 +375,15 @@ class TestReport:
         (gap,) = reconciled([*frame, box(40, 40, 50, 50)], 0.1, 1).conflicts
         assert shapely.Polygon(gap.rings[0], gap.rings[1:]).area == 72**2 - 100
 
+    @pytest.mark.parametrize(("node_held", "count"), [(False, 5), (True, 6)])
+    def test_a_held_ring_gains_the_end_of_a_line_if_asked(self, node_held, count):
+        before = [box(0, 0, 100, 100), "LINESTRING(50 -40, 50 -1)"]
+        ring, line = reconciled(
+            before, [0.01, 1], 6, [0, 1], [True, False], node_held=node_held
+        ).geoms
+        assert line.coords[-1] == (50, 0) and ring.equals(before[0])
+        assert shapely.get_num_coordinates(ring) == count
+
     def test_a_skipped_suspect_is_listed(self):
         features = features_of([box(0, 0, 10, 10), box(10.8, 0, 20, 10)], 0.02)
         result = reconciled_features(features, 1, suspects="skip")

@@ -126,8 +126,8 @@ class Shapes:
         starts = offsets(vertex_counts), offsets(path_counts), offsets(part_counts)
         kinds = self.part_kind[parts], self.shape_type[chosen]
         flags = self.has_z[chosen], self.has_m[chosen]
-        taken = Shapes(self.xy[vertices], self.zm[vertices], *starts, *kinds, *flags, self.srid)
-        return taken, vertices
+        xy, zm = self.xy.take(vertices, axis=0), self.zm.take(vertices, axis=0)
+        return Shapes(xy, zm, *starts, *kinds, *flags, self.srid), vertices
 
     def with_xy(self, xy: Floats) -> "Shapes":
         """The same shapes with their vertices elsewhere."""

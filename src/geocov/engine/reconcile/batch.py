@@ -35,7 +35,7 @@ from geocov.engine.withhold import redrawn as differing
 
 # How far round a fault each attempt withholds the joins, in reaches; at first only single ones.
 # A feature that is still at fault after the last stays as it is.
-SPREADS = 0.02, 0.25, 1, 4, 16
+SPREADS = 0.02, 0.02, 0.5, 1, 2, 4, 8, 16
 # A feature is precise if its sd is below this share of the tolerance.
 PRECISE = 1 / 30
 
@@ -152,8 +152,8 @@ class _Batch:
         hopeless = flagged(count, window[helpless]) | at_fault & (self.tried >= len(SPREADS))
         self.joining = self.joining.without(rows[vertex], np.flatnonzero(hopeless))
         mesh = result.mesh
-        at_corner = np.isin(mesh.xy @ (1, 1j), corner @ (1, 1j))
-        passing = mesh.parts_at(np.append(mesh.node_of[mesh.point_of[vertex]], at_corner.nonzero()))
+        at_corner = np.flatnonzero(np.isin(mesh.xy @ (1, 1j), corner @ (1, 1j)))
+        passing = mesh.parts_at(np.append(mesh.node_of[mesh.point_of[vertex]], at_corner))
         may_change = ~features.frozen & (~features.held | self.rules.options.node_held)
         again: Bools = at_fault | flagged(count, window[mesh.parts.feature[passing]]) & may_change
         self.tried += again

@@ -59,7 +59,7 @@ class Features:
         return replace(
             self,
             shapes=shapes,
-            cov=self.cov[rows],
+            cov=self.cov.take(rows, axis=0),
             origin_id=self.origin_id[rows],
             layer=self.layer[chosen],
             held=self.held[chosen],

@@ -1,5 +1,6 @@
 """The distinct edges of a mesh, and which of them may become one."""
 
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -18,7 +19,7 @@ class MeshEdges(Edges):
 
     def __init__(self, mesh: "Mesh") -> None:
         super().__init__(mesh.node, np.where(mesh.segment < 0, mesh.node, mesh.to))
-        self._mesh = mesh
+        self._mesh = copy(mesh)  # which lacks these edges: a cycle would keep its memory in use
         self.count: Ints = np.diff(self.starts)
         self.a: Ints = mesh.node[self.lead]
         self.b: Ints = mesh.to[self.lead]

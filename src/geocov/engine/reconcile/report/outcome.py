@@ -34,7 +34,11 @@ class Redrawn(NamedTuple):
 
     def take(self, chosen: Ints) -> "Redrawn":
         shapes, rows = self.shapes.take(chosen)
-        cov, origin_id, shifts = self.cov[rows], self.origin_id[rows], self.shifts[rows]
+        cov, origin_id, shifts = (
+            self.cov.take(rows, axis=0),
+            self.origin_id[rows],
+            self.shifts[rows],
+        )
         return Redrawn(shapes, self.changed[chosen], cov, origin_id, shifts, self.was[rows])
 
     def replaced(self, chosen: Ints, other: "Redrawn") -> "Redrawn":
@@ -45,12 +49,19 @@ class Redrawn(NamedTuple):
         return both.take(order)
 
 
-def _without_idle(mesh: Mesh) -> Mesh:
-    """A polygon gains no vertex where another merely touches or overlaps its straight edge."""
+def _without_idle(mesh: Mesh, node_held: bool) -> Mesh:
+    """A polygon gains no vertex where another merely touches or overlaps its straight edge.
+
+    With `node_held`, a held one does gain the vertices of others.
+    """
     left, right = mesh.edges.sides
     one_sided = single_layer(left | right) & ((left == 0) | (right == 0))
     alone = one_sided[mesh.edges.of] & mesh.parts.polygon[mesh.part]
-    return mesh.keeping(~((mesh.row == NONE) & alone & alone[mesh.previous] & mesh.straight))
+    idle = (mesh.row == NONE) & alone & alone[mesh.previous] & mesh.straight
+    if node_held:
+        frozen = mesh.parts.frozen[mesh.part]
+        idle &= ~frozen | ~flagged(len(mesh.xy), mesh.node[~frozen & (mesh.row != NONE)])[mesh.node]
+    return mesh.keeping(~idle)
 
 
 def _bulge(mesh: Mesh, entry: Ints) -> Floats:
@@ -63,7 +74,7 @@ def _bulge(mesh: Mesh, entry: Ints) -> Floats:
 
 def redraw(start: Mesh, mesh: Mesh, features: Features, rivals: Rivals, node_held: bool) -> Redrawn:
     """With `node_held`, held features gain the nodes that others have put on them."""
-    mesh, old = untied(detailed(_without_idle(mesh))), features.shapes
+    mesh, old = untied(detailed(_without_idle(mesh, node_held))), features.shapes
     frozen = mesh.parts.frozen[mesh.part]
     mesh = mesh.keeping((mesh.row != NONE) | flagged(len(mesh.xy), mesh.node[~frozen])[mesh.node])
     # Both ends of a newly shared edge get one covariance, even an end that was shared before.
