@@ -66,7 +66,7 @@ def join_paths(mesh: Mesh, rules: JoinRules, active: Bools, poll: Poll) -> tuple
     are looked at once more with their neighbours: a join may have waited for one between others.
     Returns the parts that changed too.
     """
-    touched, ever = active & ~mesh.parts.polygon, np.zeros_like(active)
+    touched, ever = active, np.zeros_like(active)
     unfoldings = np.zeros(len(active), np.int64)
     for _ in range(MAX_ROUNDS):
         if last_look := not active.any():
