@@ -55,6 +55,21 @@ def test_what_lies_on_a_line_beyond_the_area_stays_on_it(db):
     assert texts(db)[::2] == ["LINESTRING(-0.1 0.3,50 0,100 0)", "POINT(50 0)"]
 
 
+@pytest.mark.parametrize("role", ["hold", "with_layers"])
+@pytest.mark.parametrize("surveyed", ["", "10 5, "], ids=["on its edge", "at its twin's partner"])
+def test_a_corner_on_its_surveyed_wall_is_not_drawn_to_the_next_house(db, role, surveyed):
+    twins = "10.01 5, 10.01 5.001" if surveyed else "10.01 5"
+    store(db, "t", [f"POLYGON((0 0, 10 0, {twins}, 10 10, 0 10, 0 0))"], 1.5)
+    houses = [
+        f"POLYGON((0 0, 10 0, {surveyed}10 10, 0 10, 0 0))",
+        "POLYGON((13.5 5, 30 0, 30 9, 13.5 5))",
+    ]
+    store(db, "survey", houses, 0.02)
+    run = snap(db, 4, f", {role} => '{{survey}}', scope => 'between_layers'")
+    assert fetch(db, "t")[0].bounds[2] <= 10.01
+    assert "withheld" in conflict_kinds(db, run)
+
+
 def test_a_valve_is_carried_with_its_pipe(db):
     store(db, "t", ["LINESTRING(0 0, 100 0)", "LINESTRING(0 0.6, -9 9)", "POINT(50 0.001)"], 0.3)
     snap(db, 1)

@@ -3,6 +3,7 @@
 A vertex that is no more accurate than the edge is carried along with it. Any other stays, and the
 edge bends there. Either way the edge gains the vertex. The same holds for a neighbour's
 corner that an edge would pass over, which would turn a gap into an overlap, or the reverse.
+A corner that rests on a better polygon's outline may leave it only for a vertex of that polygon.
 Offsets are (contacts, 2). See docs/methods/snapping.md.
 """
 
@@ -47,7 +48,8 @@ class _Standing(NamedTuple):
 class Contacts:
     """The sites of a base draft that lie on another feature's segment, or in its way.
 
-    One row for each site and segment.
+    One row for each site and segment. A site `lies` on the segment; or it is a neighbour's corner
+    `beside` it; or it `rests` on a better polygon's outline, as far as its own accuracy can tell.
     """
 
     def __init__(
@@ -61,31 +63,29 @@ class Contacts:
         rounded = ~sites.having(sites.vertex_kind == LINE)
         reach = np.maximum(ROUNDED_SDS * np.sqrt(sites.variance) * rounded, TOUCHING)
         moves, sweep = _moves(sites, planned)
-        chosen = (
-            np.arange(len(sites)) if touched is None else _sites_around(sites, planned, touched)
-        )
+        chosen = np.arange(len(sites)) if touched is None else _sites_around(sites, touched)
         met = meetings.within_reach(sites, chosen, (reach + moves)[chosen], sweep, np.add)
-        met = taken(met, ~met.at_vertex)
+        met = taken(met, ~met.at_vertex | (met.distance <= reach[met.site]))
+        met = taken(met, ~overlap(sites.shapes, met.site, edges.shapes, met.edge))
         own, line = meetings.variances_across(sites, met)
-        close = met.distance**2 <= ROUNDED_SDS**2 * np.minimum(own, line)
-        lies = met.touching | rounded[met.site] & close
-        in_way = sites.having(sites.vertex_kind == POLYGON)[met.site] & ~edges.is_line[met.edge]
-        keep = (lies | in_way) & ~overlap(sites.shapes, met.site, edges.shapes, met.edge)
-        met, own, line, lies = taken(met, keep), own[keep], line[keep], lies[keep]
-
+        close, facing = met.distance**2 <= ROUNDED_SDS**2 * np.minimum(own, line), ~met.at_vertex
+        lies = facing & (met.touching | rounded[met.site] & close)
+        of_rings = sites.having(sites.vertex_kind == POLYGON)[met.site] & ~edges.is_line[met.edge]
+        rests = of_rings & (AS_GOOD * line < own) & (met.distance <= reach[met.site])
         stays = (AS_GOOD * own < line) | edges.held[met.edge]
         pinned = flagged(len(sites), met.site[lies & stays])
+
         which, segment, along = edges.segments_at(met.edge, met.fraction)
-        keep = lies[which]
-        keep[~keep] = _are_neighbours(sites, met.site[which[~keep]], segment[~keep])
+        site, beside = met.site[which], (of_rings & facing & ~lies)[which]
+        beside[beside] = _are_neighbours(sites, site[beside], segment[beside])
+        keep = beside | (lies | rests)[which]
         if touched is not None:
-            concerns = (
-                touched[segment] | touched[segment + 1] | sites.having(touched)[met.site[which]]
-            )
+            concerns = touched[segment] | touched[segment + 1] | sites.having(touched)[site]
             keep &= np.isin(segment, segment[keep & concerns])
         which, self.segment, self.along = which[keep], segment[keep], along[keep]
-        self.site, self.edge = met.site[which], met.edge[which]
-        self.line, self.lies = line[which], lies[which]
+        self.site, self.edge, self.line = site[keep], met.edge[which], line[which]
+        self.lies, self.beside, self.rests = lies[which], beside[keep], rests[which]
+        self.reach = reach[self.site]
         self.stays = ~may_move | sites.held | pinned
         self.gap = self._locate(sites.draft).gap
 
@@ -102,20 +102,17 @@ class Contacts:
         return _Standing(vertex, segment, start, end, fraction, normal, dot(start, normal))
 
     def kept(self, trial: Trial) -> tuple[Trial, list[Objection]]:
-        """The trial with its contacts restored, and the points that leave an edge all the same."""
+        """The trial with its contacts restored, and what leaves an edge all the same."""
         if not len(self.site):
             return trial, []
-        now, shapes = self._locate(trial.draft), trial.draft.shapes
+        now = self._locate(trial.draft)
         joined, group = trial.cause[now.vertex] >= 0, self._groups(trial)
         parted = np.abs(now.gap - self.gap) > TOUCHING
-        passed = parted & ~self.lies & now.facing & (now.gap * self.gap < 0)
         # A corner that has joined the edge's own feature has its place on that outline.
-        in_node = np.flatnonzero(trial.cause >= 0)
-        groups = int(group.max()) + 1
-        joiners = Tags(group[in_node], shapes.vertex_shape[in_node], groups, len(shapes))
-        passed[passed] = ~joiners.has(
-            group[now.vertex[passed]], shapes.vertex_shape[now.segment[passed]]
-        )
+        at_home = _shares_a_node(trial, group, now)
+        passed = parted & self.beside & now.facing & (now.gap * self.gap < 0) & ~at_home
+        settled = at_home | (norm(blend(now.start, now.end, now.fraction)) <= self.reach)
+        strays = self.rests & joined & ~np.isin(self.site, self.site[self.rests & settled])
         ends = blend(trial.draft.cov[now.segment], trial.draft.cov[now.segment + 1], now.fraction)
         own = variance_along(trial.draft.cov[now.vertex], now.normal)
         line = variance_along(ends, now.normal) + self.sites.edges.chord_var[self.edge]
@@ -135,7 +132,7 @@ class Contacts:
         shapes, reason = trial.draft.shapes, f"not moved: {REASONS[Kind.GAP]}"
         objections = [
             Objection(shapes.vertex_shape[v], "withheld", reason, shapes.xy[v])
-            for v in now.vertex[left].tolist()
+            for v in now.vertex[left | strays & (~bends | ~self.lies)].tolist()
         ]
         return self._bent(
             trial, now, k, np.where(self.lies, own <= self.line, ~follows)
@@ -187,10 +184,17 @@ class Contacts:
         return Trial(draft, np.insert(trial.cause, now.segment[order] + 1, cause))
 
 
-def _sites_around(sites: Sites, planned: Draft, vertices: Bools) -> Ints:
+def _shares_a_node(trial: Trial, group: Ints, now: _Standing) -> Bools:
+    """Which contacts' vertices are in a node with their segment's shape."""
+    in_node, owner = np.flatnonzero(trial.cause >= 0), trial.draft.shapes.vertex_shape
+    joiners = Tags(group[in_node], owner[in_node], int(group.max()) + 1, len(trial.draft.shapes))
+    return joiners.has(group[now.vertex], owner[now.segment])
+
+
+def _sites_around(sites: Sites, vertices: Bools) -> Ints:
     """Those of the shapes that have some vertices, and of two rings of neighbours."""
     owner, vicinity = sites.draft.shapes.vertex_shape, Vicinity(sites.draft, sites.rules)
-    near = vicinity.of(vicinity.of(flagged(len(planned.shapes), owner[vertices])))
+    near = vicinity.of(vicinity.of(flagged(len(sites.draft.shapes), owner[vertices])))
     return np.flatnonzero(sites.having(near[owner]))
 
 
