@@ -3,13 +3,14 @@
 import os
 import pty
 import re
+import subprocess
 import sys
 from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
 
-from geocov.client import layer_commands, progress
+from geocov.client import layer_commands, terminal
 from geocov.client.cli import main
 from geocov.client.maps.run_text import next_steps
 from geocov.engine.progress import Gauge, begin_part
@@ -73,7 +74,7 @@ def test_progress_rises(url, name):
         db.run(REPORT_EVERY_POLL)
         db.connection.add_notice_handler(lambda notice: said.append(notice.message_primary))
         db.run(call)
-    shares = [int(progress.PROGRESS.fullmatch(text)["percent"]) for text in said]
+    shares = [int(terminal.PROGRESS.fullmatch(text)["percent"]) for text in said]
     assert shares == sorted(shares) and len(set(shares)) >= 5 and shares[-1] >= 30
 
 
@@ -91,23 +92,32 @@ def test_parts_count_by_their_size():
 
 def test_a_terminal_gets_one_bar_and_keeps_other_notices(monkeypatch):
     def notice(text, severity="NOTICE"):
-        progress.show_notice(
+        terminal.show_notice(
             SimpleNamespace(message_primary=text, severity_nonlocalized=severity, severity=severity)
         )
 
     screen, keyboard = pty.openpty()
-    with open(keyboard, "w") as terminal, monkeypatch.context() as patched:
-        patched.setattr(sys, "stderr", terminal)
+    with open(keyboard, "w") as device, monkeypatch.context() as patched:
+        patched.setattr(sys, "stderr", device)
         patched.setenv("TERM", "xterm")
-        with progress.progress_bar("working"):
+        with terminal.progress_bar("working"):
             notice("snap_layer: joining vertices 50%")
             notice("mind this", "WARNING")
-        terminal.write("end")
-        terminal.flush()
+        device.write("end")
+        device.flush()
         shown = ""
         while not shown.endswith("end"):
             shown += os.read(screen, 4096).decode()
     os.close(screen)
     assert re.search(r"\[#{12} {12}\] 50% 0:\d\d joining vertices", shown)
-    left = [line.rpartition(progress.ERASE)[2] for line in shown.split("\r\n")]
+    left = [line.rpartition(terminal.ERASE)[2] for line in shown.split("\r\n")]
     assert left == ["WARNING: mind this", "end"]
+
+
+def test_a_reader_that_leaves_early_gets_no_traceback(url):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [os.path.join(os.path.dirname(sys.executable), "geocov"), "prune", url, "90 days"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")

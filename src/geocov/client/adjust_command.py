@@ -3,11 +3,10 @@
 import json
 from argparse import ArgumentParser, Namespace
 
-from geocov.client.connection import connect
-from geocov.client.install_commands import URL_HELP
+from geocov.client.connection import URL_HELP, connect
 from geocov.client.maps import run_text
 from geocov.client.run_commands import call
-from geocov.client.survey_commands import say
+from geocov.client.terminal import say
 
 _ADJUST = """
     SELECT geocov._global_test(p_value) AS global_test, *

@@ -1,6 +1,7 @@
 """The `geocov` command."""
 
 import argparse
+import os
 import sys
 from collections.abc import Callable, Sequence
 
@@ -15,10 +16,10 @@ from geocov.client import (
     install_commands,
     layer_commands,
     private_server,
+    report_command,
     roads_command,
     run_commands,
     styles,
-    survey_commands,
 )
 from geocov.client.connection import UserError, explain
 from geocov.client.files import commands as file_commands
@@ -41,7 +42,7 @@ COMMANDS: dict[str, Callable[[argparse.ArgumentParser], None]] = {
     "roads": roads_command.roads,
     "import-survey": import_command.import_survey,
     "adjust": adjust_command.adjust,
-    "report": survey_commands.report,
+    "report": report_command.report,
     "serve": serve,
     "styles": styles.styles,
     "undo": run_commands.undo,
@@ -62,6 +63,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
         arguments.run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`; Python would flush once more as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (UserError, psycopg.Error) as error:
         print(f"geocov: {explain(error)}", file=sys.stderr)
         return 1

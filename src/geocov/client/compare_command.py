@@ -16,7 +16,7 @@ from geocov.client.maps.legend import Rule
 from geocov.client.maps.page import MapPage
 from geocov.client.maps.units import Grid
 from geocov.client.run_commands import execute_long
-from geocov.client.survey_commands import say
+from geocov.client.terminal import say
 
 _QUERY = (
     "SELECT to_json(c) FROM geocov.compare_layers(%(layers)s, %(tolerance)s, %(copy_tolerance)s) c"

@@ -7,6 +7,9 @@ from typing import Any
 import psycopg
 import sqlalchemy
 
+Connection = psycopg.Connection[Any]
+URL_HELP = "the database, as a postgresql:// URL or a libpq connection string"
+
 
 class UserError(Exception):
     """Something that the user can put right; the text says how."""
@@ -20,13 +23,18 @@ def explain(error: BaseException | None) -> str:
     return "\n".join(filter(None, parts))
 
 
-def connect(url: str, **options: Any) -> psycopg.Connection[Any]:
+def connect(url: str, **options: Any) -> Connection:
     """Accepts whatever psql does, and SQLAlchemy's `postgresql+driver://` too."""
     return psycopg.connect(re.sub(r"^postgresql\+\w+://", "postgresql://", url), **options)
 
 
+def scalar(connection: Connection, query: str, *values: Any) -> Any:
+    row = connection.execute(query, values or None).fetchone()
+    return row[0] if row else None
+
+
 def execute_cancellably(
-    connection: psycopg.Connection[Any], query: str, values: dict[str, Any]
+    connection: Connection, query: str, values: dict[str, Any]
 ) -> psycopg.Cursor[Any]:
     """Ctrl-C cancels the query; one that has finished meanwhile still gives its result.
 

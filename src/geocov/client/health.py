@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 
 from geocov.client import scripts
-from geocov.client.connection import UserError
-from geocov.client.server_checks import Connection, scalar
+from geocov.client.connection import Connection, UserError, scalar
 
 # By way of ANY, the update script runs even if the version's number has not changed.
 UPDATE_EXTENSION = (

@@ -5,14 +5,16 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import fields, replace
 from pathlib import Path
 
+from geocov.client.connection import URL_HELP
 from geocov.client.importer.files import read_files
 from geocov.client.importer.network import apply_settings, open_network
 from geocov.client.importer.records import ReadOptions, Survey, listing, shown
 from geocov.client.importer.store import store
 from geocov.client.importer.text import read_bytes
 from geocov.client.importer.values import DEGREES_IN, METRES_IN
-from geocov.client.install_commands import URL_HELP
-from geocov.client.survey_commands import ANGLE_UNITS, say, transaction, unit_name
+from geocov.client.report_command import ANGLE_UNITS, unit_name
+from geocov.client.server_checks import transaction
+from geocov.client.terminal import say
 from geocov.engine.errors import InputError
 
 _SETTINGS = ("scale_factor", "geoid_separation", "refraction")

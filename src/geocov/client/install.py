@@ -9,8 +9,7 @@ from alembic.config import Config
 from alembic.util import CommandError
 
 from geocov.client import health, scripts, server_checks
-from geocov.client.connection import UserError, explain
-from geocov.client.server_checks import scalar
+from geocov.client.connection import UserError, explain, scalar
 
 __all__ = ["doctor", "install", "uninstall"]
 

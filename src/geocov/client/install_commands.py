@@ -5,9 +5,9 @@ from argparse import ArgumentParser, Namespace
 from geocov import __version__
 from geocov.client import extension as extension_files
 from geocov.client import install as installer
+from geocov.client.connection import URL_HELP
 from geocov.client.health import Caution
 
-URL_HELP = "the database, as a postgresql:// URL or a libpq connection string"
 ENGINE_HELP = (
     "where the engine goes; the server's user must be able to read it "
     "(default: {}/usr/local/lib/geocov, or ~/.local/lib/geocov when not run as root)"

@@ -7,15 +7,14 @@ from typing import Any
 
 import psycopg
 
-from geocov.client.connection import UserError, explain
+from geocov.client.connection import Connection, UserError, explain
 from geocov.client.files import arguments as flags
 from geocov.client.files.workspace import LayerInput, open_workspace
 from geocov.client.maps import run_text
 from geocov.client.maps.run_facts import Comparison, read_run, read_summary
 from geocov.client.maps.run_page import run_page
 from geocov.client.run_commands import call
-from geocov.client.server_checks import Connection
-from geocov.client.survey_commands import say
+from geocov.client.terminal import say
 
 # Each SQL argument that names other layers: its flag, and whether their files need an accuracy.
 # A held layer does, as the vertices that come to it take that on.

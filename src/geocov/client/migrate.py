@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import psycopg
 import sqlalchemy
@@ -12,9 +11,7 @@ from psycopg import sql
 from sqlalchemy.exc import DBAPIError
 
 from geocov.client import deploy, scripts, server_checks
-from geocov.client.connection import UserError, explain
-
-Connection = psycopg.Connection[Any]
+from geocov.client.connection import Connection, UserError, explain, scalar
 
 
 def run_environment(context: EnvironmentContext) -> None:
@@ -83,7 +80,7 @@ def _apply(connection: Connection, name: str, text: str) -> None:
 
 def _create_extensions(connection: Connection) -> None:
     connection.execute("CREATE EXTENSION IF NOT EXISTS plpython3u")
-    if not server_checks.scalar(connection, "SELECT 1 FROM pg_extension WHERE extname = 'postgis'"):
+    if not scalar(connection, "SELECT 1 FROM pg_extension WHERE extname = 'postgis'"):
         schema = server_checks.default_schema(connection)
         connection.execute(scripts.step("set_aside", schemas=[schema]))
         connection.execute(

@@ -15,7 +15,7 @@ from geocov.client.maps import run_text
 from geocov.client.maps.legend import GREY, Rule
 from geocov.client.maps.page import MapPage
 from geocov.client.run_commands import execute_long
-from geocov.client.survey_commands import say
+from geocov.client.terminal import say
 
 _FIT = """
     CREATE TEMP TABLE geocov_fit AS SELECT * FROM geocov.fit_road_layer(%(layer)s, %(group_by)s,

@@ -6,23 +6,19 @@ from typing import Any
 
 import psycopg
 
-from geocov.client.connection import connect, execute_cancellably
-from geocov.client.install_commands import URL_HELP
+from geocov.client.connection import URL_HELP, Connection, connect, execute_cancellably
 from geocov.client.maps import run_text
-from geocov.client.progress import progress_bar
-from geocov.client.progress import show_notice as _show
-from geocov.client.server_checks import Connection
-from geocov.client.survey_commands import say
+from geocov.client.terminal import progress_bar, say, show_notice
 
 
 def execute_long(connection: Connection, query: str, values: dict[str, Any]) -> psycopg.Cursor[Any]:
     """Its progress goes to standard error, and Ctrl-C cancels it."""
-    connection.add_notice_handler(_show)
+    connection.add_notice_handler(show_notice)
     try:
         with progress_bar("working"):
             return execute_cancellably(connection, query, values)
     finally:
-        connection.remove_notice_handler(_show)
+        connection.remove_notice_handler(show_notice)
 
 
 def call(connection: Connection, query: str, values: dict[str, Any]) -> dict[str, Any]:

@@ -2,15 +2,15 @@
 
 import json
 import re
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-import psycopg
 from psycopg import sql
 
-from geocov.client.connection import UserError, connect
+from geocov.client.connection import Connection, UserError, connect, scalar
 from geocov.client.deploy import SYSTEM_LIBRARIES, Deployment
-
-Connection = psycopg.Connection[Any]
+from geocov.client.scripts import PIN_SEARCH_PATH
+from geocov.engine.errors import InputError
 
 PACKAGES = {"postgis": "postgresql-{}-postgis-3", "plpython3u": "postgresql-plpython3-{}"}
 OLDEST_SERVER = 15
@@ -30,9 +30,21 @@ def default_schema(connection: Connection) -> str:
         return scalar(connection, "SELECT pg_catalog.current_schema()") or "public"
 
 
-def scalar(connection: Connection, query: str, *values: Any) -> Any:
-    row = connection.execute(query, values or None).fetchone()
-    return row[0] if row else None
+def require_installed(connection: Connection) -> None:
+    if scalar(connection, "SELECT to_regclass('geocov.layer')") is None:
+        raise UserError("geocov is not installed in this database. Run `geocov install URL`.")
+
+
+@contextmanager
+def transaction(url: str, isolation: str = "READ COMMITTED") -> Iterator[Connection]:
+    try:
+        with connect(url, client_encoding="utf8") as connection:
+            connection.execute(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
+            require_installed(connection)
+            connection.execute(PIN_SEARCH_PATH)
+            yield connection
+    except InputError as error:
+        raise UserError(f"{error.message}\n{error.hint}") from None
 
 
 def require_available(connection: Connection) -> None:

@@ -10,12 +10,11 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from psycopg.conninfo import make_conninfo
 
-from geocov.client.connection import UserError
-from geocov.client.install_commands import URL_HELP
+from geocov.client.connection import URL_HELP, UserError
 from geocov.client.maps.legend import CE95_COLOURS, RED, Rule
 from geocov.client.maps.mapfile import mapfile
 from geocov.client.maps.views import GRADED, PREVIEW, View, read_breaks, read_views, rules_for
-from geocov.client.survey_commands import transaction
+from geocov.client.server_checks import transaction
 
 # Not the password, which belongs in ~/.pgpass, nor what MapServer's own libpq may be too old for.
 CONNECTION_KEYS = ("host", "port", "dbname", "user", "sslmode", "sslrootcert", "sslcert", "sslkey")

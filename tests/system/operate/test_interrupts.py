@@ -114,7 +114,7 @@ def test_ctrl_c_in_the_middle_of_a_notice_cancels(url):
 import os, signal, sys, time
 from geocov.client import cli, run_commands
 signal.signal(signal.SIGINT, signal.default_int_handler)
-run_commands._show = lambda notice: (os.kill(os.getpid(), signal.SIGINT), time.sleep(0.2))
+run_commands.show_notice = lambda notice: (os.kill(os.getpid(), signal.SIGINT), time.sleep(0.2))
 sys.exit(cli.main())"""
     command = [sys.executable, "-c", program, "snap", url, town.POLES, "--tolerance", "0.5"]
     with Database.connect(url) as db:

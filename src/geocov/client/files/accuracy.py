@@ -9,12 +9,11 @@ from typing import Any
 import psycopg
 from psycopg.sql import SQL, Composable, Identifier, Literal
 
-from geocov.client.connection import UserError
+from geocov.client.connection import Connection, UserError, scalar
 from geocov.client.files.arguments import StatedAccuracy
 from geocov.client.files.beside import read_beside
 from geocov.client.files.columns import sql_type
 from geocov.client.files.layer import COV, COV_CHECK, COV_SOURCE, DERIVED, FileLayer
-from geocov.client.server_checks import Connection, scalar
 
 # A circle of one sd holds this share of the positions.
 ONE_SD = 1 - math.exp(-0.5)

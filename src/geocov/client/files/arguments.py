@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from geocov.client.connection import UserError
-from geocov.client.install_commands import URL_HELP
+from geocov.client.connection import URL_HELP, UserError
 
 PLACE_HELP = f"a file, or {URL_HELP}"
 

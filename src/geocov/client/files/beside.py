@@ -6,8 +6,7 @@ A vertex is found by its place, since a Shapefile turns rings round and may reor
 import psycopg
 from psycopg.sql import SQL, Composable, Literal
 
-from geocov.client.connection import UserError, explain
-from geocov.client.server_checks import Connection
+from geocov.client.connection import Connection, UserError, explain
 
 _WRITE = """
     COPY (SELECT feature, ST_X(point) AS x, ST_Y(point) AS y, c.*{derived}

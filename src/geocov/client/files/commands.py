@@ -3,13 +3,12 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from geocov.client.connection import connect
+from geocov.client.connection import URL_HELP, connect
 from geocov.client.files.arguments import add_input_flags, add_optional, stated
 from geocov.client.files.export import export_layer
 from geocov.client.files.load import load_layer, table_name
 from geocov.client.files.read import read_layer
 from geocov.client.files.write import SHAPEFILE, driver_of, require_writable, write_layers
-from geocov.client.install_commands import URL_HELP
 
 
 def _load(arguments: Namespace) -> None:

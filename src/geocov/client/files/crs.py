@@ -4,8 +4,7 @@ import re
 
 from psycopg import errors
 
-from geocov.client.connection import UserError
-from geocov.client.server_checks import Connection, scalar
+from geocov.client.connection import Connection, UserError, scalar
 
 # PostGIS leaves the numbers up to 998,999 to its users.
 FIRST_OWN_SRID = 990_000

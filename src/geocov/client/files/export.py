@@ -5,7 +5,7 @@ from typing import Any
 
 from psycopg.sql import SQL, Composable, Composed, Identifier, Literal
 
-from geocov.client.connection import UserError
+from geocov.client.connection import Connection, UserError, scalar
 from geocov.client.files.accuracy import note
 from geocov.client.files.beside import write_beside
 from geocov.client.files.columns import select_as, to_column
@@ -20,7 +20,6 @@ from geocov.client.files.layer import (
     free_name,
 )
 from geocov.client.files.load import RENAMED, ROW_NUMBER
-from geocov.client.server_checks import Connection, scalar
 
 _COLUMNS = """
     SELECT a.attname, coalesce(base.typname, t.typname), col_description(a.attrelid, a.attnum),

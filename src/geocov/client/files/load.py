@@ -7,13 +7,12 @@ from typing import Any
 import psycopg
 from psycopg.sql import SQL, Composable, Identifier, Literal
 
-from geocov.client.connection import UserError
+from geocov.client.connection import Connection, UserError, scalar
 from geocov.client.files.accuracy import Registration, note
 from geocov.client.files.arguments import StatedAccuracy
 from geocov.client.files.columns import sql_type
 from geocov.client.files.crs import find_srid
 from geocov.client.files.layer import COV, COV_CHECK, COV_SOURCE, OWN_COLUMNS, FileLayer, free_name
-from geocov.client.server_checks import Connection, scalar
 
 RESERVED = (*OWN_COLUMNS[:3], "cov_stamp", "xmin", "xmax", "cmin", "cmax", "ctid", "tableoid")
 # Comments by which an export gives a column its old name, and leaves out a key that was made up.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from psycopg.sql import SQL, Identifier, Literal
 
-from geocov.client.connection import UserError, connect
+from geocov.client.connection import Connection, UserError, connect, scalar
 from geocov.client.files.arguments import StatedAccuracy, names_database, refuse_input_flags
 from geocov.client.files.export import export_layer
 from geocov.client.files.layer import FileLayer, free_name
@@ -24,8 +24,7 @@ from geocov.client.files.write import (
     write_layers,
 )
 from geocov.client.private_server import scratch_database
-from geocov.client.progress import progress_bar
-from geocov.client.server_checks import Connection, scalar
+from geocov.client.terminal import progress_bar
 
 
 class LayerInput(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from geocov.client.connection import Connection, scalar
 from geocov.client.importer.correlations import scale_in_horizon
 from geocov.client.importer.records import (
     BASELINE,
@@ -14,7 +15,6 @@ from geocov.client.importer.records import (
     shown,
 )
 from geocov.client.importer.values import METRES_IN, metres_in
-from geocov.client.server_checks import Connection, scalar
 from geocov.engine.errors import InputError
 
 _FEET = ("ft", "usft", "ift")

@@ -6,11 +6,11 @@ from itertools import islice
 from operator import attrgetter
 from typing import Any
 
+from geocov.client.connection import Connection, scalar
 from geocov.client.importer.files import link, separate_sets
 from geocov.client.importer.network import ImportTarget, project_points, scale_vectors
 from geocov.client.importer.records import Observation, Place, Point, Survey, shown
 from geocov.client.importer.roles import joined
-from geocov.client.server_checks import Connection, scalar
 from geocov.engine.errors import InputError
 
 # Rows go in as arrays, because COPY is refused under row-level security.

@@ -10,8 +10,8 @@ from typing import Any
 from psycopg import sql
 from psycopg.rows import tuple_row
 
+from geocov.client.connection import Connection
 from geocov.client.maps.units import Grid
-from geocov.client.server_checks import Connection
 
 # What a browser loads in a few seconds, and redraws in about one.
 MAX_FEATURES, MAX_VERTICES = 100_000, 1_000_000

@@ -6,13 +6,13 @@ from typing import Any
 
 from psycopg import sql
 
+from geocov.client.connection import Connection
 from geocov.client.maps.features import plain_value, read_rows
 from geocov.client.maps.legend import Rule
 from geocov.client.maps.page import Hyperlink, MapPage
 from geocov.client.maps.run_facts import rows
 from geocov.client.maps.units import Grid
 from geocov.client.maps.views import GRADED, PREVIEW, View, read_breaks, rules_for
-from geocov.client.server_checks import Connection
 
 NAMES = {
     "accuracy": "CE95 of the outline",

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 from psycopg import ClientCursor
 
+from geocov.client.connection import Connection
 from geocov.client.maps import legend
 from geocov.client.maps.features import DrawnRows, read_rows, steps_per_unit
 from geocov.client.maps.legend import Rule
 from geocov.client.maps.units import Grid, figure
-from geocov.client.server_checks import Connection
 
 WEB = Path(__file__).with_name("web")
 SCRIPTS = ("geometry.js", "painter.js", "view.js", "page.js")

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 from psycopg.rows import namedtuple_row
 
-from geocov.client.connection import UserError, execute_cancellably
+from geocov.client.connection import Connection, UserError, execute_cancellably, scalar
 from geocov.client.maps.units import Grid
-from geocov.client.progress import progress_bar
-from geocov.client.server_checks import Connection, scalar
+from geocov.client.terminal import progress_bar
 
 _RUN = """
 SELECT r.*, layers::text[] AS layer_names, hold::text[] AS hold_names

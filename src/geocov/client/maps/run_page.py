@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import psycopg
 
-from geocov.client.connection import explain
+from geocov.client.connection import Connection, explain
 from geocov.client.maps import legend
 from geocov.client.maps.page import MapPage, PageLayer
 from geocov.client.maps.run_facts import LARGEST_FIRST, Comparison, RunFacts, read_run, read_summary
 from geocov.client.maps.units import figure
 from geocov.client.maps.views import LINK_RULES
 from geocov.client.scripts import PIN_SEARCH_PATH
-from geocov.client.server_checks import Connection
 
 LISTED_CHANGES, LISTED_CONFLICTS, LISTED_LINKS = 50, 200, 50
 _LAYER = "(SELECT relname::text FROM pg_class WHERE oid = layer) AS layer, row_key AS row"

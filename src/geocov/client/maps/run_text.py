@@ -4,9 +4,9 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from geocov.client.connection import Connection
 from geocov.client.maps.run_facts import LARGEST_FIRST, Comparison, RunFacts, rows
 from geocov.client.maps.units import figure
-from geocov.client.server_checks import Connection
 
 _LARGEST = f"""
 SELECT layer::text, row_key, coalesce(outline_shift, shift) AS shift

@@ -12,14 +12,13 @@ from urllib.parse import parse_qsl, urlsplit
 
 import psycopg
 
-from geocov.client.connection import UserError, connect, explain
-from geocov.client.install_commands import URL_HELP
+from geocov.client.connection import URL_HELP, Connection, UserError, connect, explain
 from geocov.client.maps.live_page import LiveLayer, fill_page
 from geocov.client.maps.page import MapPage
 from geocov.client.maps.run_page import run_page
 from geocov.client.maps.views import View, read_views
 from geocov.client.scripts import PIN_SEARCH_PATH
-from geocov.client.server_checks import Connection, scalar
+from geocov.client.server_checks import require_installed
 
 HOST, PORT = "127.0.0.1", 8000
 # A page of another site whose name has been pointed at this address asks under that name.
@@ -35,8 +34,7 @@ class LocalMap(ThreadingHTTPServer):
         self.layers: dict[str, LiveLayer] = {}
         self._idle: list[Connection] = []
         with self.reading() as connection:
-            if scalar(connection, "SELECT to_regclass('geocov.publication')") is None:
-                raise UserError("geocov is not installed in this database. Run `geocov install`.")
+            require_installed(connection)
             self.views(connection)
         try:
             super().__init__((HOST, port), _Request)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from geocov.client.server_checks import Connection
+from geocov.client.connection import Connection
 
 NAMES = {1.0: "m", 0.3048: "ft", 1000.0: "km"}
 SIGNIFICANT_DIGITS = 3

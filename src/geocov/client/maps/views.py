@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 from psycopg.rows import class_row
 
-from geocov.client.connection import UserError
+from geocov.client.connection import Connection, UserError, scalar
 from geocov.client.maps import legend
 from geocov.client.maps.legend import GREY, RED, VIOLET, Rule
-from geocov.client.server_checks import Connection, scalar
 
 # A view's kind shows in its first columns, whatever it has been renamed to; later ones may be the
 # table's own. The views come in drawing order.

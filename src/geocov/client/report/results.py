@@ -5,8 +5,8 @@ from typing import Any
 
 from psycopg.rows import namedtuple_row
 
+from geocov.client.connection import Connection
 from geocov.client.importer.records import listing, shown
-from geocov.client.server_checks import Connection
 from geocov.engine.errors import InputError
 
 Row = Any  # a named tuple with the columns of its query

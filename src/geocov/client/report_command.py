@@ -1,21 +1,17 @@
-"""The command that reports on an adjustment or a run, and what the survey commands share."""
+"""The command that reports on an adjustment or a run."""
 
 import re
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from geocov.client.connection import UserError, connect
+from geocov.client.connection import URL_HELP, UserError
 from geocov.client.importer.values import UNITS
-from geocov.client.install_commands import URL_HELP
 from geocov.client.maps.run_page import run_page
 from geocov.client.report.page import render
 from geocov.client.report.results import read_results
-from geocov.client.scripts import PIN_SEARCH_PATH
-from geocov.client.server_checks import Connection, scalar
-from geocov.engine.errors import InputError
+from geocov.client.server_checks import transaction
+from geocov.client.terminal import say
 
 ANGLE_UNITS = ("deg", "gon", "dms")
 
@@ -38,25 +34,6 @@ def report(parser: ArgumentParser) -> None:
 
 def unit_name(text: str) -> str:
     return UNITS.get(text.lower(), text)
-
-
-def say(text: str) -> None:
-    """A terminal that cannot show a point's name must not fail an import that is stored."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
-
-
-@contextmanager
-def transaction(url: str, isolation: str = "READ COMMITTED") -> Iterator[Connection]:
-    try:
-        with connect(url, client_encoding="utf8") as connection:
-            connection.execute(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
-            if scalar(connection, "SELECT to_regclass('geocov.network')") is None:
-                raise UserError("geocov is not installed in this database. Run `geocov install`.")
-            connection.execute(PIN_SEARCH_PATH)
-            yield connection
-    except InputError as error:
-        raise UserError(f"{error.message}\n{error.hint}") from None
 
 
 def _report(arguments: Namespace) -> None:

@@ -1,4 +1,6 @@
-"""The server's notices on standard error: a bar on a terminal, and plain lines elsewhere."""
+"""Results go to standard output, and the server's notices to standard error: as a bar on a
+terminal, and as plain lines elsewhere.
+"""
 
 import os
 import re
@@ -13,6 +15,12 @@ from psycopg.errors import Diagnostic
 PROGRESS = re.compile(r"\w+: (?P<stage>[^\n]*) (?P<percent>\d{1,2})%")  # see server/database.py
 BAR_COLUMNS, TICK_SECONDS = 24, 0.25
 ERASE = "\r\x1b[K"
+
+
+def say(text: str) -> None:
+    """A terminal that cannot show a point's name must not fail an import that is stored."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 class _Bar:
