@@ -143,6 +143,22 @@ def test_hpms_classes_follow_the_field_manual(db, srid, foot):
         assert db.value("SELECT hpms_class FROM road, geocov.road_curves(a)") == name
 
 
+@pytest.mark.parametrize(("srid", "grid"), [(25832, 0.01), (4326, 1e-7), (4326, 1e-6)])
+def test_a_segmentized_and_rounded_line_has_the_same_curve(db, srid, grid):
+    drawn = BEND.at([0, *range(100, 221, 24), 320]) + np.array([600_000, 5_500_000])
+    dense = f"ST_SnapToGrid(ST_Transform(ST_Segmentize(%s::geometry, 6), {srid}), {grid})"
+    elements = store_fit(db, ewkb(drawn, 25832), expression=dense)
+    assert [each.kind for each in elements] == BEND.names
+    assert elements[1].radius == pytest.approx(150, rel=0.01)
+
+
+def test_the_last_station_that_a_hint_names_is_on_the_road(db):
+    store_fit(db, "LINESTRING(0 0, 99.9996 0)", ", ARRAY[geocov.cov_from_sd(1e-6)]")
+    assert "off the alignment" in db.error("SELECT geocov.road_point(a, 100.01) FROM road")
+    x = db.value("SELECT ST_X((geocov.road_point(a, 100.000)).geom) FROM road")
+    assert x == pytest.approx(100)
+
+
 def test_a_radius_that_the_data_cannot_fix_has_no_class(db):
     given = ", ARRAY[geocov.cov_from_sd(1)], 'arc'"
     store_fit(db, "LINESTRING(0 0, 20 0.5, 40 0)", given)

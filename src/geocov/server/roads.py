@@ -12,8 +12,9 @@ from geocov.engine.space import Space
 from geocov.server import codec
 from geocov.server.road_codec import SAME_STATION, Packed, Road, read_road
 
-# A station may pass an end by so many sd of the length, but no more than this share of it.
-END_SD, END_SHARE = 3, 0.01
+# A station may pass an end by so many sd of the length and by the rounding of a printed one, but by
+# no more than this share of the length.
+END_SD, END_ROUNDING, END_SHARE = 3, 5e-4, 0.01
 # A quarter of the way round the Earth, in metres.
 MAX_OFFSET = 1e7
 
@@ -37,7 +38,7 @@ def locate(
 def _along(road: Road, station: float, name: str) -> float:
     """From the road's start. The length is an estimate, so a station may pass the end a little."""
     first, length = road.start_station, float(road.alignment.chain.knots[-1])
-    slack = SAME_STATION + min(END_SD * road.alignment.length_sd, END_SHARE * length)
+    slack = SAME_STATION + min(END_SD * road.alignment.length_sd + END_ROUNDING, END_SHARE * length)
     if not -slack <= station - first <= length + slack:
         raise InputError(
             f"{name} {station:g} is off the alignment",

@@ -15,6 +15,7 @@ from geocov.engine.road import nearness, plausible, precision
 from geocov.engine.road.alignment import Alignment
 from geocov.engine.road.chain import Chain, Points, to_points
 from geocov.engine.road.equations import Equations, Model, Normals, undetermined
+from geocov.engine.road.identify import LEAST_FOR_EXCESS
 from geocov.engine.road.layout import MAX_ELEMENTS, TooManyElementsError, check_count, unknowns
 from geocov.engine.road.noise import Noise, Plausible
 from geocov.engine.road.pieces import not_one_road
@@ -142,11 +143,13 @@ class _Job:
     def of_kinds(self, kinds: str) -> Fit:
         """The sequence is the user's, so it may lie far off; sigma0 says so."""
         data, bounds = self._prepared(every_vertex=True)
-        needed = unknowns(kinds) + (not self.stated and kinds != "L")
+        spare = not self.stated and kinds != "L"  # to estimate the noise
+        needed = unknowns(kinds) + spare
         if len(data.rows) < needed:
             raise InputError(
                 f"geom has {len(data.rows)} distinct points, and the fit needs {needed}",
-                "Give more points or fewer elements. With cov given, one point fewer will do.",
+                "Give more points or fewer elements."
+                + " With cov given, one point fewer will do." * spare,
             )
         bounds = replace(bounds, ceiling=np.inf)
         model, noise = Settler(data, bounds, self.min_radius, kinds, self.poll).settle()
@@ -158,8 +161,9 @@ class _Job:
     def nearby(self) -> Fit:
         reason = "the adjustment does not converge"
         first = data, bounds = self._prepared()
-        # As a drawing, a noisy track would be all corners.
+        # As a drawing, a long noisy track would be all corners.
         noisy = data.sampled and data.scatter > SMALL_SCATTER * self.metre
+        noisy &= len(data.rows) >= LEAST_FOR_EXCESS
         for share in (1,) if noisy else (1, *TIGHTER):
             if share < 1:
                 data, bounds = self._prepared(share)

@@ -146,6 +146,9 @@ class Settler:
 
     def _relaid(self, strokes: list[Stroke], model: Model) -> Model:
         track = self.data.track
+        # An arc that has wound itself up becomes corners without end.
+        if len(strokes) > len(model.kinds) + 2 * len(track):
+            raise undetermined()
         rows = track.vertices[np.argsort(model.station[track.vertices], kind="stable")]
         feet = model.chain.at(model.station[rows], model.element[rows]).point
         chain = sketch.laid(strokes, model.station[rows], feet)
