@@ -19,12 +19,15 @@ from geocov.engine.road.profile import TINY, Profile
 
 # Widths and ramps, as shares of the bend's length: shorter arcs, and arcs between spirals. Those
 # cut the corner as far as the bend does when w² + b² = 1.
-SHORTER = [(w, w / 100) for w in (0.05, 0.12, 0.22, 0.36, 0.55, 0.75)]
-EASED = [(size * np.cos(a), size * np.sin(a)) for a in (0.45, 0.7) for size in (0.92, 1, 1.08)]
-RIVALS = np.array(SHORTER + EASED)
-# Before the points are seen, either kind is as likely as the bend itself. But a slight turn is
-# seldom drawn out, so the odds on a shorter arc grow by this angle (radians) over the turn.
-SLIGHT_TURN = 0.1
+SHORTER = [(w, w / 100, 0) for w in (0.05, 0.12, 0.22, 0.36, 0.55, 0.75)]
+EASED = [(size * np.cos(a), size * np.sin(a), 0) for a in (0.45, 0.7) for size in (0.92, 1, 1.08)]
+# A third number is a straight g in the middle, which parts two arcs; then w² + w g + g² = 1.
+PARTED = [(0.92, 0.01, 0.15), (0.82, 0.01, 0.3), (0.72, 0.01, 0.43), (0.8, 0.01, 0.45)]
+RIVALS = np.array(SHORTER + PARTED + EASED)
+# Before the points are seen, shorter and eased arcs are each as likely as the bend itself. But a
+# slight turn is seldom drawn out, so the odds on a shorter arc grow by this angle (radians) over
+# the turn. Designers avoid a short straight between like arcs, so its odds are low.
+SLIGHT_TURN, PARTED_ODDS = 0.1, 0.25
 # They are left out where all together are less likely than this.
 UNLIKELY = 0.1
 # Places that are tried, and how often that is done more finely about the best. A rival stays within
@@ -93,6 +96,7 @@ class _Bend:
     def rivals(self) -> tuple[Floats, Floats]:
         """The chance and the curvature of each."""
         odds = [(1 + SLIGHT_TURN / self.turn) / len(SHORTER)] * len(SHORTER)
+        odds += [PARTED_ODDS / len(PARTED)] * len(PARTED)
         odds += [1 / len(EASED)] * len(EASED) * self.has_room
         rivals, size = RIVALS[: len(odds)], max(BATCH // (len(self.s) + 1), 1)
         batches = [self._fitted(*rivals[i : i + size].T) for i in range(0, len(rivals), size)]
@@ -101,7 +105,7 @@ class _Bend:
         weight = np.exp((deviance.min() - deviance) / 2)
         return weight[:-1] / weight.sum(), np.abs(k) / self.length**2
 
-    def _fitted(self, width: Floats, ramp: Floats) -> Floats:
+    def _fitted(self, width: Floats, ramp: Floats, gap: Floats) -> Floats:
         """(2, r): each rival's χ² and k, at its best place."""
         joints = (
             np.array([-width - ramp, -width + ramp, width - ramp, width + ramp])[:, :, None] / 2
@@ -109,13 +113,17 @@ class _Bend:
         room = np.maximum(1 - width, LEAST_ROOM)[:, None] / 2
         # Far past its last joint a rival is straight, and cubes would lose their digits.
         near = np.minimum(self.s, 2)
-        straight = width[:, None, None] * (self.s - near)
+        straight = (width - gap)[:, None, None] * (self.s - near)
+        gap = gap[:, None, None]
         each, place, reach = np.arange(len(width)), np.zeros(len(width)), 1.0
         for _ in range(ZOOMS):
             places = (place[:, None] + reach * PLACES).clip(-1, 1)
-            into = np.maximum(near - (0.5 + room * places + joints)[..., None], 0)
+            along = near - (0.5 + room * places)[..., None]
+            into = np.maximum(along - joints[..., None], 0)
+            within = (along + gap / 2).clip(0, gap)
+            parted = straight - within * (along + (gap - within) / 2)
             a, b, c, d = into * into * into
-            shape = self._unexplained((a - b - c + d) / (6 * ramp[:, None, None]) + straight)
+            shape = self._unexplained((a - b - c + d) / (6 * ramp[:, None, None]) + parted)
             pull = shape @ self.height
             k = pull / (np.einsum("rpn,rpn->rp", shape, shape) + TINY)
             best = each, (k * pull).argmax(axis=1)
