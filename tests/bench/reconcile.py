@@ -87,24 +87,22 @@ def time_copies(url, copies):
         return backend_seconds(db, db.run, query, TOLERANCE), peak_mb(db)
 
 
-def time_county(url, parcels, dirty):
-    """The time and memory of a run on an unbroken coverage, with a lake and a road right across."""
+def time_county(url, cells, dirty):
+    """A run on an unbroken coverage, with a lake and a road right across."""
     with Database.connect(url) as db:
-        db.run(MAKE_COUNTY.format(side=max(round(parcels**0.5), 10), dirty=dirty))
+        db.run(MAKE_COUNTY.format(side=max(round(cells**0.5), 10), dirty=dirty))
+        count = db.value("SELECT count(*) FROM county")
+    case = f"reconcile_layer, an unbroken coverage of {count:,} parcels, {dirty:.0%} misdrawn"
     with Database.connect(url) as db:
         db.run("SELECT geocov._versions()")
         query = "SELECT geocov.reconcile_layer('county', %s)"
-        return backend_seconds(db, db.run, query, TOLERANCE), peak_mb(db)
+        return Result(case, backend_seconds(db, db.run, query, TOLERANCE), peak_mb=peak_mb(db))
 
 
-def time_counties(url, parcels):
-    case = "reconcile_layer, an unbroken coverage of {:,} parcels, {} misdrawn"
-    tenth, memory = time_county(url, parcels // 10, 0.02)
-    yield Result(case.format(parcels // 10, "2 %"), tenth, peak_mb=memory)
-    seconds, memory = time_county(url, parcels, 0.02)
-    yield Result(case.format(parcels, "2 %"), seconds, peak_mb=memory, growth=seconds / tenth)
-    seconds, memory = time_county(url, parcels // 10, 1)
-    yield Result(case.format(parcels // 10, "all"), seconds, peak_mb=memory)
+def time_counties(url, cells):
+    tenth, whole = (time_county(url, each, 0.02) for each in (cells / 10, cells))
+    whole.growth = whole.seconds / tenth.seconds
+    return [tenth, whole, time_county(url, cells / 10, 1)]
 
 
 def time_topology(db):
@@ -117,7 +115,7 @@ def time_topology(db):
 def run(url, scale):
     with Database.connect(url) as db:
         db.run("SELECT geocov.add_source('cadastre', geocov.cov_from_sd(0.1))")
-    yield from time_counties(url, int(scale * COUNTY))
+    yield from time_counties(url, scale * COUNTY)
     if not reference_data_exists(PARCELS):
         print(f"reconcile: skipped, since {PARCELS} is absent")
         return
