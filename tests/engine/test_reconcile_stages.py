@@ -25,6 +25,7 @@ from geocov.engine.reconcile.mesh.knots import untied
 from geocov.engine.reconcile.mesh.shapes import mesh_to_shapes
 from geocov.engine.reconcile.mesh.window import completed, window
 from geocov.engine.reconcile.report.ambiguity import find_rivals
+from geocov.engine.reconcile.report.conflicts import same_sets
 from geocov.engine.reconcile.report.outcome import Redrawn, redraw
 from geocov.engine.reconcile.rules import JoinRules
 from geocov.engine.reconcile.stages import Joining, meshed
@@ -383,6 +384,11 @@ class TestReport:
         ).geoms
         assert line.coords[-1] == (50, 0) and ring.equals(before[0])
         assert shapely.get_num_coordinates(ring) == count
+
+    def test_sets_with_equal_sums_and_squares_are_told_apart(self):
+        member = np.array([225, 238, 239, 229, 230, 243, 239, 225, 238])
+        one, other, again = same_sets(np.repeat(np.arange(3), 3), member)
+        assert one == again != other
 
     def test_a_skipped_suspect_is_listed(self):
         features = features_of([box(0, 0, 10, 10), box(10.8, 0, 20, 10)], 0.02)

@@ -48,7 +48,7 @@ def join_dead_ends(mesh: Mesh, rules: JoinRules, node: Ints, poll: Poll) -> tupl
     weighed = flagged(len(mesh.segments.ends), linked[linked != NONE])
     segments = mesh.segments._replace(may_skip=mesh.segments.may_skip & ~weighed)
     joined, changed = apply_links(replace(mesh, segments=segments), rules, links)
-    return completed(joined, whole) if len(changed) else whole, joined.parts_at(changed)
+    return completed(joined, whole), joined.parts_at(changed)
 
 
 def _join_stretches(mesh: Mesh, rules: JoinRules, active: Bools, poll: Poll) -> tuple[Mesh, Ints]:
@@ -83,9 +83,10 @@ def join_paths(mesh: Mesh, rules: JoinRules, active: Bools, poll: Poll) -> tuple
             changed |= joined.parts_at(node)
             if (folds := find_folds(joined, active & ~changed, poll)).any():
                 joined, node = apply_links(joined, rules, fold_links(joined, rules, folds))
-                if not len(node):
-                    unfoldings += joined.parts_at(joined.node[folds])
-                    joined, node = unfolded(joined, folds)
+                changed |= joined.parts_at(node)
+                folds = find_folds(joined, active & ~changed, poll)
+                unfoldings += joined.parts_at(joined.node[folds])
+                joined, node = unfolded(joined, folds)
                 changed |= joined.parts_at(node)
         if joined is not view:
             mesh = completed(joined, mesh)

@@ -21,6 +21,7 @@ from geocov.engine.reconcile.mesh.knots import tied
 from geocov.engine.reconcile.rules import JoinRules
 from geocov.engine.shapes import POLYGON, offsets, owners
 from geocov.engine.tables import firsts, flagged, members, sorted_order
+from geocov.engine.vectors import dot
 
 
 def turned(start: Ints, pivot: Ints, flipped: Bools) -> Ints:
@@ -111,8 +112,10 @@ def build_mesh(
     row = row[turned(start, np.where(closed, lowest(point[row], start), end), flipped)]
 
     node, layer = point[row], features.layer[shapes.path_shape[paths]]
-    checksum = np.add.reduceat(node * node, start[:-1])
-    order = np.lexsort((layer, checksum, node[start[:-1] + 1], node[start[:-1]]))
+    # Paths that set out alike go by their spread, which no other path and no origin alters.
+    away = points.xy.take(node, axis=0) - points.xy[node[start[:-1]]].repeat(np.diff(start), axis=0)
+    spread = np.add.reduceat(dot(away, away), start[:-1])
+    order = np.lexsort((layer, spread, node[start[:-1] + 1], node[start[:-1]]))
     source = features.path_part[paths[order][~shapes.path_is_hole[paths[order]]]]
     number = np.zeros(len(shapes.part_kind), np.int64)
     number[source] = np.arange(len(source))

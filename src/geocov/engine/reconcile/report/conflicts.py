@@ -9,6 +9,7 @@ from geocov.engine.boxes import around, overlapping
 from geocov.engine.chi2 import approximate_limit
 from geocov.engine.cov import Floats, Ints, major_variance
 from geocov.engine.harm import Harm
+from geocov.engine.origins.measurements import hashed
 from geocov.engine.reconcile.check import REASONS
 from geocov.engine.reconcile.features import Features
 from geocov.engine.reconcile.mesh.graph import Mesh
@@ -34,6 +35,13 @@ class BoundaryConflict(NamedTuple):
         return self._replace(features=tuple(number[list(self.features)].tolist()))
 
 
+def same_sets(group: Ints, member: Ints) -> Ints:
+    """For each group, a number that it shares with those that have the same members."""
+    digest = np.zeros(group.max(initial=-1) + 1, np.int64)
+    np.add.at(digest, group, hashed(member))
+    return numbered(digest)[0]
+
+
 def suspects(mesh: Mesh) -> Iterator[BoundaryConflict]:
     """For each set of features, the join that their covariances explain least, if they cannot."""
     tags = mesh.visitors
@@ -41,8 +49,7 @@ def suspects(mesh: Mesh) -> Iterator[BoundaryConflict]:
     excess = square / approximate_limit(np.maximum(dof, 1))
     doubtful = np.flatnonzero((excess > 1) & (np.diff(tags.starts) > 1))
     which, row = members(tags.starts, doubtful)
-    sums = (np.bincount(which, tags.tag[row] ** power, len(doubtful)) for power in range(3))
-    for node in doubtful[best_of(numbered(*sums)[0], -excess[doubtful])]:
+    for node in doubtful[best_of(same_sets(which, tags.tag[row]), -excess[doubtful])]:
         features = tuple(tags.tag[tags.starts[node] : tags.starts[node + 1]].tolist())
         reason = (
             "joined within the tolerance, but the covariances cannot explain the distance "

@@ -15,7 +15,7 @@ from geocov.engine.reconcile.match.ends import loose_ends
 from geocov.engine.reconcile.match.steps import Links
 from geocov.engine.reconcile.match.stretches import find_links
 from geocov.engine.reconcile.mesh.graph import Mesh
-from geocov.engine.reconcile.report.conflicts import BoundaryConflict
+from geocov.engine.reconcile.report.conflicts import BoundaryConflict, same_sets
 from geocov.engine.reconcile.rules import JoinRules, chi2
 from geocov.engine.tables import (
     Tags,
@@ -91,8 +91,7 @@ def overlaps(cover: Cover) -> Iterator[BoundaryConflict]:
     if not len(face):
         return iter(())
     patch = faces.patches(face, numbered(p, q)[0])
-    sums = (np.bincount(patch, face.astype(np.float64) ** power) for power in range(3))
-    patch = numbered(*sums)[0][patch]
+    patch = same_sets(patch, face)[patch]
     once = numbered(patch, face)[1]
     return _areas(cover, "overlap", face[once], patch[once], np.tile(patch, 2), np.append(p, q))
 
