@@ -65,13 +65,14 @@ class Contacts:
         moves, sweep = _moves(sites, planned)
         chosen = np.arange(len(sites)) if touched is None else _sites_around(sites, touched)
         met = meetings.within_reach(sites, chosen, (reach + moves)[chosen], sweep, np.add)
-        met = taken(met, ~met.at_vertex | (met.distance <= reach[met.site]))
+        leaving = np.where(moves > reach, reach, -1)  # only a site that goes far can stray
+        met = taken(met, ~met.at_vertex | (met.distance <= leaving[met.site]))
         met = taken(met, ~overlap(sites.shapes, met.site, edges.shapes, met.edge))
         own, line = meetings.variances_across(sites, met)
         close, facing = met.distance**2 <= ROUNDED_SDS**2 * np.minimum(own, line), ~met.at_vertex
         lies = facing & (met.touching | rounded[met.site] & close)
         of_rings = sites.having(sites.vertex_kind == POLYGON)[met.site] & ~edges.is_line[met.edge]
-        rests = of_rings & (AS_GOOD * line < own) & (met.distance <= reach[met.site])
+        rests = of_rings & (AS_GOOD * line < own) & (met.distance <= leaving[met.site])
         stays = (AS_GOOD * own < line) | edges.held[met.edge]
         pinned = flagged(len(sites), met.site[lies & stays])
 
