@@ -27,6 +27,8 @@ SUSPECT = 3
 # Neighbours whose misfit is over this many times the variance of noise have a joint among them. It
 # can mislead their curve by so many times the excess.
 CHANCE_MISFIT, MISFIT_MARGIN = 2.0, 6.0
+# A bend that noise still hides at the last neighbour moves the next point by about so many sd.
+HIDDEN_BEND = 1.5
 # The most that a road turns from the neighbours' chord (radians), for their frame to hold it.
 ONWARD = np.radians(60)
 # Where a drawn line shows its noise, it can lose a blunder; but only one that is at most so many
@@ -127,8 +129,9 @@ def _misses(points: Points, sd: Floats, out: Ints, others: Ints) -> tuple[Floats
     leverage = (weights * weights).sum(axis=2)
     # Beyond the last neighbour the curve may straighten, which moves a point by k step² / 2.
     curvature = 2 * np.abs(factors[:, 2]) + 6 * np.abs(factors[:, 3])
-    straightened = curvature * step * step * size / 2 * ((after == 0) | (after == NEIGHBOURS))
-    level = np.sqrt(sd[out] ** 2 + leverage * own**2 + (1 + leverage) * excess + straightened**2)
+    change = np.maximum(curvature * step * step * size / 2, HIDDEN_BEND * own)
+    change = change * ((after == 0) | (after == NEIGHBOURS))
+    level = np.sqrt(sd[out] ** 2 + leverage * own**2 + (1 + leverage) * excess + change**2)
     return np.where(_judged(near, tested, others, step), miss, 0), level
 
 
