@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import plpy
 
 from geocov.engine.cov import Floats, Ints
 from geocov.engine.errors import InputError
@@ -15,7 +14,7 @@ from geocov.engine.origins.lookup import NONE
 from geocov.engine.origins.records import BLOCK_VERTICES
 from geocov.server import codec, origin_store, origins, wkb
 from geocov.server.codec import Geometry
-from geocov.server.database import poller, query
+from geocov.server.database import poller, query, stream
 from geocov.server.origin_srids import space_of, transformed
 
 BATCH_ROWS = 20_000
@@ -62,12 +61,6 @@ def move(
     return len(known)
 
 
-def _batches(statement: str) -> Iterator[list[dict[str, Any]]]:
-    cursor = plpy.cursor(statement)
-    while rows := cursor.fetch(BATCH_ROWS):
-        yield rows
-
-
 def _versions_sql(layer: int, srid: int) -> str:
     """The vertices of a layer's rows, and of those that an undo would bring back."""
     (row,) = query("SELECT name, geom FROM geocov._layer_sql($1)", ("oid", layer))
@@ -81,7 +74,7 @@ def _versions_sql(layer: int, srid: int) -> str:
 
 
 def _places(layer: int, srid: int) -> Iterator[Floats]:
-    for rows in _batches(_versions_sql(layer, srid)):
+    for rows in stream(BATCH_ROWS, _versions_sql(layer, srid)):
         xy = wkb.decode(b"".join(row["geom"] for row in rows), "geom").xy
         yield xy[(np.abs(xy) < codec.MAX_COORDINATE).all(axis=1)]
 

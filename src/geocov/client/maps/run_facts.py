@@ -16,7 +16,7 @@ FROM geocov.run r WHERE id = %s::numeric
 _CONFLICTS = (
     "SELECT kind, count(*) FROM geocov.conflict WHERE run_id = %s GROUP BY 1 ORDER BY 2 DESC, 1"
 )
-_SRID = "SELECT srid FROM geocov._read_features(%s::regclass, %s)"
+_SRID = "SELECT srid FROM geocov._features_sql(%s::regclass, NULL)"
 LARGEST_FIRST = "coalesce(outline_shift, shift) DESC, shift DESC"
 
 
@@ -50,10 +50,7 @@ def read_run(connection: Connection, run_id: int) -> RunFacts:
         hint = f"The latest is {latest}." if latest else "Runs are listed in geocov.run."
         raise UserError(f"there is no run {run_id} for you to see. {hint}")
     (run,) = found
-    srids = (
-        rows(connection, _SRID, [layer, "POLYGON EMPTY"])[0].srid
-        for layer in run.layer_names + run.hold_names
-    )
+    srids = (rows(connection, _SRID, [layer])[0].srid for layer in run.layer_names + run.hold_names)
     distortion = rows(connection, "SELECT * FROM geocov.distortion WHERE run_id = %s", [run.id])
     return RunFacts(
         run,
