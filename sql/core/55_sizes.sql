@@ -15,7 +15,7 @@ RETURNS bytea LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN ST_NPoints(geom) > most THEN geocov._refuse_vertices(ST_NPoints(geom), name, most, hint)
     ELSE ST_AsEWKB(geom, 'NDR') END;
 
-CREATE OR REPLACE FUNCTION geocov._bounded(geom geometry[], name text)
+CREATE OR REPLACE FUNCTION geocov._bounded_array(geom geometry[], name text)
 RETURNS geometry[] LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN (SELECT CASE WHEN (count > 1000000) IS NOT TRUE THEN geom
         WHEN geocov._refuse_vertices(count, name, 1000000, 'Work on one part at a time.') IS NULL THEN geom END

@@ -10,7 +10,7 @@ RETURN (geocov._carry_cov(ST_AsEWKB(result, 'NDR'), from_geom, array_send(from_c
 CREATE OR REPLACE FUNCTION geocov.carry_cov(
     result geometry, from_geom geometry[], from_cov geocov.cov[], tolerance float8 DEFAULT 0)
 RETURNS geocov.cov[] LANGUAGE sql IMMUTABLE PARALLEL SAFE
-RETURN (geocov._carry_cov(geocov._bounded_ewkb(result, 'result'), geocov._bounded(from_geom, 'from_geom'),
+RETURN (geocov._carry_cov(geocov._bounded_ewkb(result, 'result'), geocov._bounded_array(from_geom, 'from_geom'),
     array_send(from_cov), geocov._is_geographic(result), geocov._check_size(coalesce(tolerance, 0), 'tolerance'),
     true)).value;
 COMMENT ON FUNCTION geocov.carry_cov IS

@@ -9,14 +9,14 @@ COMMENT ON TYPE geocov.accuracy_figure IS 'One line of an accuracy report.';
 CREATE OR REPLACE FUNCTION geocov.overlay_variance(geom geometry[], weights float8[] DEFAULT NULL)
 RETURNS geocov.overlay_result LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN geom IS NOT NULL THEN (geocov._overlay_variance(
-    geocov._bounded(geom, 'geom'), weights, geocov._is_geographic(geom[array_lower(geom, 1)]))).value END;
+    geocov._bounded_array(geom, 'geom'), weights, geocov._is_geographic(geom[array_lower(geom, 1)]))).value END;
 COMMENT ON FUNCTION geocov.overlay_variance IS
 'Variances before and after an overlay, from one geometry a layer whose vertices correspond. weights has one entry a layer, or a row x1, y1, x2, y2 ... for each layer.';
 
 CREATE OR REPLACE FUNCTION geocov.overlay_covariance(geom geometry[], weights float8[] DEFAULT NULL)
 RETURNS float8[] LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN CASE WHEN geom IS NOT NULL THEN (geocov._overlay_covariance(
-    geocov._bounded(geom, 'geom'), weights, geocov._is_geographic(geom[array_lower(geom, 1)]))).value END;
+    geocov._bounded_array(geom, 'geom'), weights, geocov._is_geographic(geom[array_lower(geom, 1)]))).value END;
 COMMENT ON FUNCTION geocov.overlay_covariance IS
 'The 2n x 2n covariance of unit weight of an overlay. Divide it by a layer''s weight for that layer, or by the sum of the weights for the result.';
 
