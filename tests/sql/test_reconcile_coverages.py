@@ -39,7 +39,7 @@ def test_a_perturbed_coverage_becomes_clean_and_truer(db, seed):
     truth, before, sds = measured_coverage(seed)
     store(db, "t", before, sds)
     tolerance = None if seed % 4 == 3 else 1
-    reconcile(db, "t", tolerance)
+    run = reconcile(db, "t", tolerance)
     after = fetch(db, "t")
     assert harm(before, after, sds, 1) == []
     assert len(after) == len(truth) and is_clean(after)
@@ -47,6 +47,10 @@ def test_a_perturbed_coverage_becomes_clean_and_truer(db, seed):
     assert misplaced_area(after, truth) < misplaced_area(before, truth)
     assert farthest_vertex(before, after) <= 1
     vertices = np.hstack([shapely.get_coordinates(after), np.vstack(covs(db, "t"))])
+    # A node has one covariance, except that an ambiguous match may not claim it.
+    query = "SELECT ST_AsEWKB(geom) FROM geocov.conflict WHERE run_id = %s AND kind = 'ambiguous'"
+    doubted = shapely.union_all(shapely.from_wkb(db.column(query, run.run_id)))
+    vertices = vertices[~shapely.intersects(shapely.points(vertices[:, :2]), doubted)]
     assert len(np.unique(vertices, axis=0)) == len(np.unique(vertices[:, :2], axis=0))
     assert reconcile(db, "t", tolerance).features_changed == 0
 
