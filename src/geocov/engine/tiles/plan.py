@@ -39,5 +39,5 @@ def owners_of(near: Neighbours, vertices: Ints, rings: int, most: int, cut_group
     weight = vertices + near.is_long * np.diff(near.starts) * rings * int(np.median(vertices))
     whole = np.bincount(near.group, vertices)[near.group] <= (most / 2 if cut_groups else np.inf)
     unit, first = numbered(np.where(whole, near.group, np.arange(len(whole))))
-    total = np.bincount(unit, np.where(whole, vertices, weight))
+    total = np.bincount(unit, np.where(whole, vertices, weight)).astype(np.int64)
     return divided(near.boxes[first], total, most)[unit]
